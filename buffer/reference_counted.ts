@@ -1,0 +1,35 @@
+/** An object that gives its memory back when its count reaches zero. One that nobody releases is just collected. */
+export interface ReferenceCounted {
+  /** The number of owners; 0 once released. */
+  readonly refCnt: number;
+  /** Adds an owner. */
+  retain(): this;
+  /** Removes an owner, and returns whether that was the last one. */
+  release(): boolean;
+}
+
+/** A buffer was used, retained or released after its last release. */
+export class IllegalReferenceCountError extends Error {
+  /** The class name. */
+  override name = "IllegalReferenceCountError";
+}
+
+function isCounted(message: unknown): message is ReferenceCounted {
+  return typeof message === "object" && typeof (message as ReferenceCounted | null)?.refCnt === "number";
+}
+
+/** Releases a message if it is reference counted, and returns whether that freed it. */
+export function release(message: unknown): boolean {
+  return isCounted(message) && message.release();
+}
+
+/** Retains a message if it is reference counted, and returns it. */
+export function retain<T>(message: T): T {
+  if (isCounted(message)) message.retain();
+  return message;
+}
+
+/** Releases a message that is being dropped, where an earlier release by its sender must not stop the clean-up. */
+export function discard(message: unknown): void {
+  if (isCounted(message) && message.refCnt > 0) message.release();
+}
