@@ -1,0 +1,36 @@
+const OCTET = "(?:25[0-5]|2[0-4]\\d|1\\d\\d|[1-9]?\\d)";
+const IPV4 = new RegExp(`^${OCTET}(?:\\.${OCTET}){3}$`);
+
+/** The canonical form of an IP literal (brackets and a `%zone` allowed), or undefined for anything else. */
+export function parseIp(text: string): string | undefined {
+  if (IPV4.test(text)) return text;
+  const match = /^(?:\[(.*)\]|(.*))$/.exec(text), [literal, zone, extra] = (match?.[1] ?? match?.[2] ?? "").split("%");
+  if (!/^[\da-f.]*:[\da-f:.]*$/i.test(literal) || extra !== undefined) return undefined;
+  if (zone !== undefined && !/^[\w.-]+$/.test(zone)) return undefined;
+  const canonical = URL.parse(`http://[${literal}]`)?.hostname.slice(1, -1);
+  if (canonical === undefined) return undefined;
+  // A dual-stack listener sees IPv4 peers in this form, which users expect to compare with plain IPv4.
+  if (/^::ffff:\w+:\w+$/.test(canonical)) return ipToBytes(canonical).subarray(12).join(".");
+  return zone ? `${canonical}%${zone}` : canonical;
+}
+
+/** The 4 or 16 bytes of a canonical literal. */
+export function ipToBytes(ip: string): Uint8Array<ArrayBuffer> {
+  if (!ip.includes(":")) return Uint8Array.from(ip.split("."), Number);
+  const [head, tail] = ip.split("%")[0].split("::").map((half) => half ? half.split(":") : []);
+  const groups = tail ? [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail] : head;
+  return Uint8Array.from(groups.flatMap((group) => [parseInt(group, 16) >> 8, parseInt(group, 16) & 0xff]));
+}
+
+/** A host name in lower-case ASCII, with any trailing dot kept, or undefined if it cannot be one. */
+export function toAsciiName(name: string): string | undefined {
+  if (/[\s/\\?#@:%[\]]/.test(name)) return undefined;
+  // The suffix stops the URL parser from reading a name such as "127.1" as a number.
+  const ascii = URL.parse(`http://${name}.x`)?.hostname.slice(0, -2);
+  const isValid = ascii !== undefined && ascii.length <= 254 && /^(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?$/.test(ascii);
+  return isValid ? ascii : undefined;
+}
+
+export function isLocalhost(asciiName: string): boolean {
+  return /(?:^|\.)localhost\.?$/.test(asciiName);
+}

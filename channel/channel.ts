@@ -1,0 +1,232 @@
+import type { ByteBufAllocator } from "../buffer/allocator.ts";
+import { Core } from "./_core.ts";
+import type { SocketAddress } from "./address.ts";
+import { type Attribute, AttributeCell, type AttributeKey } from "./attribute.ts";
+import type { ChannelConfig } from "./config/channel_config.ts";
+import type { AbortOptions } from "./loop/abort.ts";
+import type { EventLoop } from "./loop/event_loop.ts";
+import { type ChannelFuture, ChannelPromise } from "./loop/future.ts";
+import type { ChannelOutboundInvoker, ChannelPipeline } from "./pipeline/pipeline.ts";
+import type { AcceptedSocket, Transport } from "./transport.ts";
+import type { Unsafe } from "./unsafe.ts";
+
+/** What is true of every channel of one kind. */
+export interface ChannelMetadata {
+  /** Whether `disconnect` leaves the channel open. */
+  readonly hasDisconnect: boolean;
+  /** The default of `MAX_MESSAGES_PER_READ`. */
+  readonly defaultMaxMessagesPerRead: number;
+}
+
+const STREAM: ChannelMetadata = Object.freeze({ hasDisconnect: false, defaultMaxMessagesPerRead: 16 });
+const DATAGRAM: ChannelMetadata = Object.freeze({ hasDisconnect: true, defaultMaxMessagesPerRead: 1 });
+const THREAD_TAG = Math.floor(Math.random() * 2 ** 32).toString(16).padStart(8, "0");
+let channelsMade = 0;
+
+/**
+ * A connection, a listener or a datagram socket, with its pipeline. Operations start at the pipeline's tail, and
+ * report through a future instead of throwing. To add a transport, extend this class with a {@linkcode Transport}.
+ *
+ * @example
+ * ```ts
+ * import type { Channel } from "@sluice/net";
+ *
+ * async function produce(channel: Channel, chunks: Iterable<Uint8Array>): Promise<void> {
+ *   for (const chunk of chunks) {
+ *     await channel.whenWritable();
+ *     channel.write(chunk);
+ *   }
+ *   await channel.close();
+ * }
+ * ```
+ */
+export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
+  /** The listener that accepted this channel, if it is on this thread. */
+  readonly parent: Channel | undefined;
+  readonly #core: Core;
+  readonly #serial = ++channelsMade;
+  #attributes: Map<AttributeKey<unknown>, Attribute<unknown>> | undefined;
+
+  /** Makes a channel on a transport. It has no socket until it binds or connects, unless it was accepted. */
+  constructor(transport: Transport, accepted?: AcceptedSocket) {
+    this.parent = accepted?.parent;
+    this.#core = new Core(this, transport, accepted?.socket);
+  }
+
+  /** A short name that no other channel has. */
+  get id(): string {
+    return `${THREAD_TAG}-${this.#serial.toString(16)}`;
+  }
+
+  /** The handlers. */
+  get pipeline(): ChannelPipeline {
+    return this.#core.pipeline;
+  }
+
+  /** The options. */
+  get config(): ChannelConfig {
+    return this.#core.config;
+  }
+
+  /** The operations beneath the pipeline. */
+  get unsafe(): Unsafe {
+    return this.#core;
+  }
+
+  /** What is true of this kind of channel. */
+  get metadata(): ChannelMetadata {
+    return this.#core.transport.kind === "datagram" ? DATAGRAM : STREAM;
+  }
+
+  /** The loop that the channel is, or last was, registered with. Throws before the first registration. */
+  get eventLoop(): EventLoop {
+    if (!this.#core.hasLoop) throw new Error(`Cannot get the event loop of ${this}: it was never registered`);
+    return this.#core.loop;
+  }
+
+  /** Where the channel's buffers come from. */
+  get alloc(): ByteBufAllocator {
+    return this.#core.settings.allocator;
+  }
+
+  /** Succeeds when the channel has closed, for whatever reason. */
+  get closeFuture(): ChannelFuture {
+    return this.#core.closeFuture;
+  }
+
+  /** True until the channel begins to close. */
+  get isOpen(): boolean {
+    return this.#core.isOpen;
+  }
+
+  /** Whether the channel belongs to an event loop. */
+  get isRegistered(): boolean {
+    return this.#core.isRegistered;
+  }
+
+  /** Whether the channel is open, and connected or (unless it is a stream) bound. */
+  get isActive(): boolean {
+    return this.#core.isActive;
+  }
+
+  /** Whether the channel takes writes and its pending bytes are within the water marks. */
+  get isWritable(): boolean {
+    return this.#core.outbound.isWritable;
+  }
+
+  /** The bytes waiting to be written, with 96 more for each write. */
+  get pendingWriteBytes(): number {
+    return this.#core.outbound.pending;
+  }
+
+  /** Whether the peer's end of input has reached the handlers, or the channel is closed. */
+  get isInputShutdown(): boolean {
+    return this.#core.isInputDelivered || !this.isOpen;
+  }
+
+  /** Whether the channel takes no more writes. */
+  get isOutputShutdown(): boolean {
+    return this.#core.outbound.isRefusing;
+  }
+
+  /** This end, once bound or connected. It stays readable after the close. */
+  get localAddress(): SocketAddress | undefined {
+    return this.#core.localAddress;
+  }
+
+  /** The other end, once connected. It stays readable after the close. */
+  get remoteAddress(): SocketAddress | undefined {
+    return this.#core.remoteAddress;
+  }
+
+  /** The attribute for a key: the same object each time. */
+  attr<T>(key: AttributeKey<T>): Attribute<T> {
+    let attribute = this.#attributes?.get(key);
+    if (!attribute) (this.#attributes ??= new Map()).set(key, attribute = new AttributeCell(key));
+    return attribute as Attribute<T>;
+  }
+
+  /** Whether `attr` has been called with a key. */
+  hasAttr(key: AttributeKey<unknown>): boolean {
+    return this.#attributes?.has(key) ?? false;
+  }
+
+  /** Binds a local address. A failure closes the channel. */
+  bind(localAddress: SocketAddress, promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.bind(localAddress, promise);
+  }
+
+  /** Connects to a peer. A failure closes the channel. */
+  connect(remoteAddress: SocketAddress, localAddress?: SocketAddress, promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.connect(remoteAddress, localAddress, promise);
+  }
+
+  /** Forgets a datagram channel's peer, or closes any other channel. */
+  disconnect(promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.disconnect(promise);
+  }
+
+  /** Sends the earlier writes, flushed or not, and closes. Input that arrives meanwhile is dropped. */
+  close(promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.close(promise);
+  }
+
+  /** Closes at once, past the handlers, and fails the writes that are waiting. */
+  abort(): ChannelFuture {
+    this.#core.abort();
+    return this.closeFuture;
+  }
+
+  /** Sends the earlier writes and then the end of output. Reading goes on. */
+  shutdownOutput(promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.shutdownOutput(promise);
+  }
+
+  /** Takes the channel off its event loop, which pauses it until it is registered again. */
+  deregister(promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.deregister(promise);
+  }
+
+  /** Asks for one message while `AUTO_READ` is off. */
+  read(): this {
+    this.#core.pipeline.tail.read();
+    return this;
+  }
+
+  /** Queues a message and takes it over. Leave a `Uint8Array` unchanged until the future is done. */
+  write(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.write(message, promise);
+  }
+
+  /** Starts sending the queued messages. */
+  flush(): this {
+    this.#core.pipeline.tail.flush();
+    return this;
+  }
+
+  /** Writes and flushes. */
+  writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    return this.#core.pipeline.tail.writeAndFlush(message, promise);
+  }
+
+  /** Resolves once the channel is writable, flushing if it is not. Rejects with `ClosedChannelError` if it closes. */
+  whenWritable({ signal }: AbortOptions = {}): Promise<void> {
+    return this.#core.outbound.whenWritable(signal);
+  }
+
+  /** A promise for an operation on this channel. */
+  newPromise(): ChannelPromise {
+    return new ChannelPromise(this);
+  }
+
+  /** Closes the channel without loss. */
+  async [Symbol.asyncDispose](): Promise<void> {
+    await this.close();
+  }
+
+  /** The id and the addresses. */
+  toString(): string {
+    const ends = [this.localAddress, this.remoteAddress].filter((address) => address !== undefined);
+    return `[${[this.id, ends.join(" <-> ")].join(" ").trim()}]`;
+  }
+}

@@ -1,0 +1,90 @@
+import { ByteBuf } from "../buffer/byte_buf.ts";
+import { release, retain } from "../buffer/reference_counted.ts";
+import type { Core } from "./_core.ts";
+import { Channel } from "./channel.ts";
+import { describeType } from "./errors.ts";
+import type { ChannelFuture } from "./loop/future.ts";
+
+/**
+ * A set of open channels, for broadcasts. A member leaves when it closes. Each has its own outbound buffer, so a slow
+ * one delays nobody; skip it with a filter on `isWritable`, or let `MAX_PENDING_WRITE_BYTES` close it.
+ *
+ * @example
+ * ```ts
+ * import { ChannelGroup, EmbeddedChannel, Unpooled } from "@sluice/net";
+ *
+ * const room = new ChannelGroup().add(new EmbeddedChannel()).add(new EmbeddedChannel());
+ * room.writeAndFlush(Unpooled.copiedBuffer("to all"), (member) => member.isWritable);
+ * await room.close();
+ * ```
+ */
+export class ChannelGroup implements Iterable<Channel>, AsyncDisposable {
+  readonly #members = new Set<Channel>();
+  readonly #leave = ({ channel }: ChannelFuture): boolean => this.#members.delete(channel);
+
+  /** The number of members. */
+  get size(): number {
+    return this.#members.size;
+  }
+
+  /** Adds a channel, unless it is a member or has closed. */
+  add(channel: Channel): this {
+    if (!(channel instanceof Channel)) throw new TypeError(`Cannot add ${describeType(channel)} to a channel group`);
+    if (this.has(channel)) return this;
+    this.#members.add(channel);
+    channel.closeFuture.addListener(this.#leave);
+    return this;
+  }
+
+  /** Removes a channel, and returns whether it was a member. */
+  delete(channel: Channel): boolean {
+    channel.closeFuture.removeListener(this.#leave);
+    return this.#members.delete(channel);
+  }
+
+  /** Whether a channel is a member. */
+  has(channel: Channel): boolean {
+    return this.#members.has(channel);
+  }
+
+  /** Writes to each member that passes the filter, except listeners. They share the memory of a buffer. */
+  write(message: unknown, filter?: (member: Channel) => boolean): ChannelFuture[] {
+    return this.#send("write", message, filter);
+  }
+
+  /** Flushes every member. */
+  flush(): this {
+    for (const member of this) member.flush();
+    return this;
+  }
+
+  /** Like {@linkcode ChannelGroup.write}, and flushes. */
+  writeAndFlush(message: unknown, filter?: (member: Channel) => boolean): ChannelFuture[] {
+    return this.#send("writeAndFlush", message, filter);
+  }
+
+  /** Closes every member without loss. */
+  async close(): Promise<void> {
+    await Promise.all([...this].map((member) => member.close()));
+  }
+
+  /** The members, oldest first. */
+  [Symbol.iterator](): Iterator<Channel> {
+    return this.#members.values();
+  }
+
+  /** Closes every member without loss. */
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.close();
+  }
+
+  #send(method: "write" | "writeAndFlush", message: unknown, filter?: (member: Channel) => boolean): ChannelFuture[] {
+    try {
+      return [...this]
+        .filter((member) => (member.unsafe as Core).transport.kind !== "listener" && (!filter || filter(member)))
+        .map((member) => member[method](message instanceof ByteBuf ? message.retainedDuplicate() : retain(message)));
+    } finally {
+      release(message);
+    }
+  }
+}

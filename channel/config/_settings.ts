@@ -1,0 +1,78 @@
+import type { ByteBufAllocator } from "../../buffer/allocator.ts";
+import { checkInteger } from "../_checks.ts";
+import type { TransportKind } from "../transport.ts";
+import { ChannelOption as O, type WriteBufferWaterMark } from "./option.ts";
+import type { RecvByteBufAllocator } from "./recv_allocator.ts";
+import type { MessageSizeEstimator } from "./size_estimator.ts";
+
+/** The values of the options that the core honours itself, as plain fields for the hot paths. */
+export class Settings {
+  connectTimeout: number = O.CONNECT_TIMEOUT_MILLIS.defaultValue!;
+  closeTimeout: number = O.CLOSE_TIMEOUT_MILLIS.defaultValue!;
+  autoRead = true;
+  autoClose = true;
+  allowHalfClosure = false;
+  writeSpinCount: number = O.WRITE_SPIN_COUNT.defaultValue!;
+  maxMessagesPerRead: number;
+  pauseReadsAt: number;
+  maxPending: number = O.MAX_PENDING_WRITE_BYTES.defaultValue!;
+  maxConnections = 0;
+  waterMark: WriteBufferWaterMark = O.WRITE_BUFFER_WATER_MARK.defaultValue!;
+  allocator: ByteBufAllocator = O.ALLOCATOR.defaultValue!;
+  recvAllocator: RecvByteBufAllocator = O.RCVBUF_ALLOCATOR.defaultValue!;
+  estimator: MessageSizeEstimator = O.MESSAGE_SIZE_ESTIMATOR.defaultValue!;
+
+  constructor(kind: TransportKind, isAccepted: boolean) {
+    this.maxMessagesPerRead = kind === "datagram" ? 1 : 16;
+    this.pauseReadsAt = isAccepted ? 4 << 20 : 0;
+  }
+
+  get lowWaterMark(): number {
+    return this.waterMark.low;
+  }
+
+  set lowWaterMark(low: number) {
+    const { high } = this.waterMark;
+    this.waterMark = Object.freeze({ low: checkInteger("WRITE_BUFFER_LOW_WATER_MARK", low, 0, high), high });
+  }
+
+  get highWaterMark(): number {
+    return this.waterMark.high;
+  }
+
+  set highWaterMark(high: number) {
+    const { low } = this.waterMark;
+    this.waterMark = Object.freeze({ low, high: checkInteger("WRITE_BUFFER_HIGH_WATER_MARK", high, low) });
+  }
+}
+
+const ALL: TransportKind[] = ["stream", "datagram", "listener"], WRITERS: TransportKind[] = ["stream", "datagram"];
+
+/** Each core option's field, and the kinds of channel where it has an effect. */
+export const CORE_OPTIONS: ReadonlyMap<O<unknown>, [field: keyof Settings, kinds: TransportKind[]]> = new Map<
+  O<unknown>,
+  [keyof Settings, TransportKind[]]
+>([
+  [O.CONNECT_TIMEOUT_MILLIS, ["connectTimeout", WRITERS]],
+  [O.CLOSE_TIMEOUT_MILLIS, ["closeTimeout", WRITERS]],
+  [O.AUTO_READ, ["autoRead", ALL]],
+  [O.AUTO_CLOSE, ["autoClose", ["stream"]]],
+  [O.ALLOW_HALF_CLOSURE, ["allowHalfClosure", ["stream"]]],
+  [O.WRITE_SPIN_COUNT, ["writeSpinCount", WRITERS]],
+  [O.MAX_MESSAGES_PER_READ, ["maxMessagesPerRead", ALL]],
+  [O.PAUSE_READS_AT_PENDING_BYTES, ["pauseReadsAt", WRITERS]],
+  [O.MAX_PENDING_WRITE_BYTES, ["maxPending", WRITERS]],
+  [O.MAX_CONNECTIONS, ["maxConnections", ["listener"]]],
+  [O.WRITE_BUFFER_WATER_MARK, ["waterMark", WRITERS]],
+  [O.WRITE_BUFFER_HIGH_WATER_MARK, ["highWaterMark", WRITERS]],
+  [O.WRITE_BUFFER_LOW_WATER_MARK, ["lowWaterMark", WRITERS]],
+  [O.ALLOCATOR, ["allocator", ALL]],
+  [O.RCVBUF_ALLOCATOR, ["recvAllocator", ["stream"]]],
+  [O.MESSAGE_SIZE_ESTIMATOR, ["estimator", WRITERS]],
+]);
+
+/** Stores a validated core option, and returns false for any other. */
+export function storeSetting(settings: Settings, option: O<unknown>, value: unknown): boolean {
+  const row = CORE_OPTIONS.get(option);
+  return row !== undefined && Reflect.set(settings, row[0], value);
+}

@@ -1,0 +1,24 @@
+import { systemHost } from "../_permissions.ts";
+import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address.ts";
+import { messageOf, UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
+
+export function fromDeno(address: Deno.Addr): SocketAddress {
+  if ("hostname" in address) return new InetSocketAddress(address.hostname, address.port);
+  return new DomainSocketAddress((address as Deno.UnixAddr).path ?? "");
+}
+
+export function toDeno(address: SocketAddress): { hostname: string; port: number } {
+  if (address instanceof InetSocketAddress) return { hostname: systemHost(address), port: address.port };
+  throw new UnsupportedAddressTypeError(`Cannot use ${address} here: expected an InetSocketAddress`);
+}
+
+/** Deno reports a failed system look-up as a plain error, known only by its text. */
+export function explainLookup(address: SocketAddress, error: unknown): unknown {
+  if (!messageOf(error).includes("failed to lookup address")) return error;
+  return new UnknownHostError(`Cannot resolve ${address.hostname}: ${messageOf(error)}`, { cause: error });
+}
+
+/** Whether `--unstable-net` is on. Using one of its features without it can end the process. */
+export function hasUnstableNet(): boolean {
+  return "listenDatagram" in Deno;
+}

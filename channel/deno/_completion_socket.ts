@@ -1,0 +1,97 @@
+import type { SocketAddress } from "../address.ts";
+import type { Core } from "../_core.ts";
+import type { SocketEvents, TransportSocket } from "../transport.ts";
+
+const IDLE = 0, BUSY = 1, DONE = 2, FAILED = 3;
+
+/**
+ * Presents Deno's reads as readiness. A pending read cannot be withdrawn, so its result waits here until the channel
+ * asks for it.
+ */
+export abstract class CompletionSocket<T> implements TransportSocket {
+  abstract readonly localAddress: SocketAddress | undefined;
+  abstract readonly remoteAddress: SocketAddress | undefined;
+  protected events!: SocketEvents;
+  protected isClosed = false;
+  /** Reads in a row that may have completed without a turn of Deno's loop. */
+  protected streak = 0;
+  #isReading = false;
+  #state = IDLE;
+  #result: unknown;
+  #reading: Promise<void> | undefined;
+
+  /** Starts one read. */
+  protected abstract begin(): Promise<T>;
+  /** Turns the result of a read into a message. */
+  protected abstract finish(result: T): unknown;
+  /** Frees what a read holds, when it failed or nobody will take its result. */
+  protected abstract abandon(result: T | undefined): void;
+  /** Closes the resource, which interrupts its operations, and returns the pending write. */
+  protected abstract free(): Promise<void> | undefined;
+
+  start(events: SocketEvents): void {
+    this.events = events;
+  }
+
+  setReading(isOn: boolean): void {
+    this.#isReading = isOn;
+    if (isOn && this.#state >= DONE) queueMicrotask(() => this.#notify());
+    else this.#next();
+  }
+
+  read(): unknown {
+    const state = this.#state, result = this.#result;
+    if (state < DONE) return undefined;
+    this.#state = IDLE;
+    this.#result = undefined;
+    if (state === FAILED) throw result;
+    return this.finish(result as T);
+  }
+
+  close(): Promise<void> {
+    this.isClosed = true;
+    if (this.#state === DONE) this.abandon(this.#result as T);
+    this.#state = IDLE;
+    // The descriptor, and a listener's port, are free only once the interrupted operations have ended.
+    return Promise.all([this.free(), this.#reading]).then(() => {});
+  }
+
+  #next(): void {
+    if (!this.#isReading || this.#state !== IDLE || this.isClosed) return;
+    this.#state = BUSY;
+    if (this.streak++ >= (this.events as Core).settings.maxMessagesPerRead) return this.#yield();
+    try {
+      this.#reading = this.begin().then(this.#succeeded, this.#failed);
+    } catch (error) {
+      this.#reading = Promise.resolve(error).then(this.#failed);
+    }
+  }
+
+  #yield(): void {
+    setImmediate(() => {
+      this.streak = 0;
+      this.#state = IDLE;
+      this.#next();
+    });
+  }
+
+  readonly #succeeded = (result: T): void => {
+    if (this.isClosed) return this.abandon(result);
+    this.#state = DONE;
+    this.#result = result;
+    this.#notify();
+  };
+
+  readonly #failed = (error: unknown): void => {
+    this.abandon(undefined);
+    if (this.isClosed) return;
+    this.#state = FAILED;
+    this.#result = error;
+    this.#notify();
+  };
+
+  #notify(): void {
+    if (this.#isReading && this.#state >= DONE) this.events.readable();
+    this.#next();
+  }
+}

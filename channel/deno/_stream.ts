@@ -1,0 +1,126 @@
+import type { Memory } from "../../buffer/_memory.ts";
+import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
+import type { Entry } from "../_write_queue.ts";
+import type { SocketAddress } from "../address.ts";
+import { ChannelOption } from "../config/option.ts";
+import { log } from "../logger.ts";
+import type { OutboundQueue } from "../transport.ts";
+import { fromDeno } from "./_addresses.ts";
+import { CompletionSocket } from "./_completion_socket.ts";
+
+/** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
+const JOIN_BELOW = 32768, JOIN_LIMIT = 65536;
+
+export class DenoStream extends CompletionSocket<number | null> {
+  readonly localAddress: SocketAddress;
+  readonly remoteAddress: SocketAddress;
+  readonly #conn: Deno.Conn;
+  #incoming: ByteBuf | undefined;
+  #queue: OutboundQueue | undefined;
+  /** The memory that the pending write reads, which must not go back to the pool before it ends. */
+  #outgoing: Memory | undefined;
+  #writing: Promise<void> | undefined;
+  #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
+
+  constructor(conn: Deno.Conn, isAccepted: boolean) {
+    super();
+    this.#conn = conn;
+    this.localAddress = fromDeno(conn.localAddr);
+    this.remoteAddress = fromDeno(conn.remoteAddr);
+    // A client's first read waits a turn, so that the code which awaited the connect runs before any message arrives.
+    if (!isAccepted) this.streak = Infinity;
+    try {
+      this.setOption(ChannelOption.TCP_NODELAY, true);
+    } catch {
+      // Some systems refuse options on a connection that was already reset. The first read reports that.
+    }
+  }
+
+  protected begin(): Promise<number | null> {
+    const buf = this.#incoming = this.events.allocateReadBuffer(), { bytes, capacity } = internals.memory(buf);
+    return this.#conn.read(bytes.length === capacity ? bytes : bytes.subarray(0, capacity));
+  }
+
+  protected finish(length: number | null): ByteBuf | null {
+    if (length === null) return this.abandon(), null;
+    const buf = this.#incoming!;
+    this.#incoming = undefined;
+    internals.filled(buf, length);
+    if (buf.writableBytes > 0) this.streak = 0;
+    return buf;
+  }
+
+  protected abandon(): void {
+    this.#incoming?.release();
+    this.#incoming = undefined;
+  }
+
+  write(queue: OutboundQueue): boolean {
+    const first = queue.first as Entry;
+    let bytes: Uint8Array;
+    if (first.length >= JOIN_BELOW || first.next?.memory === undefined) {
+      bytes = first.bytes()!;
+      (this.#outgoing = first.memory!).refCnt++;
+    } else {
+      let size = 0;
+      for (let entry: Entry | undefined = first; entry?.memory && size < JOIN_LIMIT; entry = entry.next) {
+        size += entry.length;
+      }
+      using joined = this.events.channel.alloc.buffer(size = Math.min(size, JOIN_LIMIT));
+      queue.gather(bytes = internals.memory(joined).view(0, size));
+      this.#outgoing = internals.memory(joined.retain());
+    }
+    this.#queue = queue;
+    this.#writing = this.#conn.write(bytes).then(this.#wrote, this.#wrote);
+    return false;
+  }
+
+  readonly #wrote = (result: unknown): void => {
+    this.#outgoing!.drop();
+    this.#outgoing = this.#writing = undefined;
+    if (this.isClosed) return;
+    if (this.#deferredOptions) this.#applyDeferredOptions();
+    if (typeof result !== "number") return this.events.writable(result);
+    this.#queue!.advance(result);
+    this.events.writable();
+  };
+
+  shutdownOutput(): Promise<void> {
+    const closing = this.#conn.closeWrite();
+    const ended = (): void => {
+      this.#writing = undefined;
+      if (this.#deferredOptions && !this.isClosed) this.#applyDeferredOptions();
+    };
+    this.#writing = closing.then(ended, ended);
+    return closing;
+  }
+
+  setOption(option: ChannelOption<unknown>, value: unknown): boolean {
+    if (this.localAddress.path !== undefined) return false;
+    const conn = this.#conn as Deno.TcpConn;
+    // Deno refuses to set an option while a write is pending.
+    if (this.#writing) (this.#deferredOptions ??= new Map()).set(option, value);
+    else if (option === ChannelOption.TCP_NODELAY) conn.setNoDelay(value as boolean);
+    else conn.setKeepAlive(value as boolean);
+    return true;
+  }
+
+  #applyDeferredOptions(): void {
+    const options = this.#deferredOptions!;
+    this.#deferredOptions = undefined;
+    try {
+      for (const [option, value] of options) this.setOption(option, value);
+    } catch (error) {
+      log("warn", `Cannot set an option on ${this.events.channel}`, error);
+    }
+  }
+
+  unref(): void {
+    this.#conn.unref();
+  }
+
+  protected free(): Promise<void> | undefined {
+    this.#conn.close();
+    return this.#writing;
+  }
+}

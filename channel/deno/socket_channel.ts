@@ -1,0 +1,42 @@
+import { DomainSocketAddress } from "../address.ts";
+import { Channel } from "../channel.ts";
+import { ChannelOption } from "../config/option.ts";
+import type { AcceptedSocket, Transport } from "../transport.ts";
+import { explainLookup, toDeno } from "./_addresses.ts";
+import { DenoStream } from "./_stream.ts";
+
+export const DENO_STREAM: Transport = {
+  name: "DenoSocketChannel",
+  kind: "stream",
+  supports: (option) => option === ChannelOption.TCP_NODELAY || option === ChannelOption.SO_KEEPALIVE,
+
+  async connect(address, { localAddress, signal }) {
+    if (localAddress) throw new Error("Deno.connect takes no local address; EpollSocketChannel does");
+    if (address instanceof DomainSocketAddress) {
+      return new DenoStream(await Deno.connect({ transport: "unix", path: address.path }), false);
+    }
+    try {
+      return new DenoStream(await Deno.connect({ ...toDeno(address), signal }), false);
+    } catch (error) {
+      throw explainLookup(address, error);
+    }
+  },
+};
+
+/**
+ * A TCP or Unix-socket connection on `Deno.connect`. It works wherever Deno does.
+ *
+ * @example
+ * ```ts no-eval
+ * import { Bootstrap, DenoSocketChannel, EventLoopGroup, LoggingHandler } from "@sluice/net";
+ *
+ * await using group = new EventLoopGroup();
+ * await new Bootstrap().group(group).channel(DenoSocketChannel).handler(new LoggingHandler()).connect("localhost", 8007);
+ * ```
+ */
+export class DenoSocketChannel extends Channel {
+  /** Makes an unconnected channel. Only a listener passes an argument. */
+  constructor(accepted?: AcceptedSocket) {
+    super(DENO_STREAM, accepted);
+  }
+}

@@ -1,0 +1,81 @@
+/** A socket operation failed. The message names the operation and the address, and `cause` is the original error. */
+export class SocketError extends Error {
+  /** The class name. */
+  override name = "SocketError";
+  /** The system's name for the failure, such as `ECONNRESET`, where there is one. */
+  readonly code: string | undefined;
+
+  /** Makes an error whose code is by default that of its cause. */
+  constructor(message: string, options: ErrorOptions & { code?: string } = {}) {
+    super(message, options);
+    this.code = options.code ?? codeOf(options.cause);
+  }
+}
+
+/** An address could not be bound. */
+export class BindError extends SocketError {
+  /** The class name. */
+  override name = "BindError";
+}
+
+/** A connection could not be made. After several addresses failed, `cause` is an `AggregateError`. */
+export class ConnectError extends SocketError {
+  /** The class name. */
+  override name = "ConnectError";
+}
+
+/** `CONNECT_TIMEOUT_MILLIS` passed before a connection was made. */
+export class ConnectTimeoutError extends ConnectError {
+  /** The class name. */
+  override name = "ConnectTimeoutError";
+}
+
+/** The channel, or its output, closed before the operation could finish. `cause` is what closed it, if known. */
+export class ClosedChannelError extends Error {
+  /** The class name. */
+  override name = "ClosedChannelError";
+}
+
+/** A write was made while more than `MAX_PENDING_WRITE_BYTES` were already waiting. */
+export class WriteOverflowError extends Error {
+  /** The class name. */
+  override name = "WriteOverflowError";
+}
+
+/** A host name has no address, or could not be looked up. */
+export class UnknownHostError extends Error {
+  /** The class name. */
+  override name = "UnknownHostError";
+}
+
+/** A resolver or a transport was given a kind of address that it does not handle. */
+export class UnsupportedAddressTypeError extends TypeError {
+  /** The class name. */
+  override name = "UnsupportedAddressTypeError";
+}
+
+export function codeOf(error: unknown): string | undefined {
+  const code = (error as { code?: unknown } | null | undefined)?.code;
+  return typeof code === "string" ? code : undefined;
+}
+
+export function messageOf(error: unknown): string {
+  return error instanceof Error ? error.message : Deno.inspect(error);
+}
+
+/** Gives an error from a transport the operation and the address, unless it is already one of ours. */
+export function wrapError(action: string, cause: unknown, Type: typeof SocketError = SocketError): Error {
+  const isOurs = cause instanceof SocketError || cause instanceof UnknownHostError ||
+    cause instanceof UnsupportedAddressTypeError;
+  return isOurs ? cause : new Type(`Cannot ${action}: ${messageOf(cause)}`, { cause });
+}
+
+/** Names a value's type for an error message. */
+export function describeType(value: unknown): string {
+  if (value === null || value === undefined) return String(value);
+  const name = typeof value === "object" ? value.constructor?.name || "object" : typeof value;
+  return `${/^[aeio]/i.test(name) ? "an" : "a"} ${name}`;
+}
+
+/** Errors after which a channel is of no more use: one that no handler takes closes it. */
+export const fatalErrors: WeakSet<object> = new WeakSet();

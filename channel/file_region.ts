@@ -1,0 +1,80 @@
+import type { ByteBufAllocator } from "../buffer/allocator.ts";
+import { type ByteBuf, internals } from "../buffer/byte_buf.ts";
+import { checkInteger, checkOptions } from "./_checks.ts";
+
+/**
+ * A part of a file as an outbound message. The epoll transport sends it with `sendfile`; the Deno transport and TLS
+ * read it in chunks, as fast as the peer takes them. It holds no descriptor until its turn comes, and can be written
+ * any number of times.
+ *
+ * @example
+ * ```ts
+ * import { type Channel, FileRegion } from "@sluice/net";
+ *
+ * async function sendFile(channel: Channel, path: string): Promise<void> {
+ *   await channel.writeAndFlush(await FileRegion.of(path));
+ * }
+ * ```
+ */
+export class FileRegion {
+  /** The file's real path. */
+  readonly path: string;
+  /** The offset of the first byte. */
+  readonly position: number;
+  /** The number of bytes. */
+  readonly count: number;
+
+  private constructor(path: string, position: number, count: number) {
+    this.path = path;
+    this.position = position;
+    this.count = count;
+  }
+
+  /** Checks a file, and describes `count` bytes (the rest) from `position` (0). Needs read permission for the file. */
+  static async of(path: string | URL, options: { position?: number; count?: number } = {}): Promise<FileRegion> {
+    const { isFile, size } = await Deno.stat(path);
+    if (!isFile) throw new TypeError(`Cannot send ${path}: it is not a regular file`);
+    const { position = 0, count = size - position } = checkOptions("a file region", options, "position", "count");
+    checkInteger(`the position in ${path}`, position, 0, size);
+    return new FileRegion(await Deno.realPath(path), position, checkInteger("count", count, 0, size - position));
+  }
+
+  /** The path and the range. */
+  toString(): string {
+    return `FileRegion(${this.path}, position: ${this.position}, count: ${this.count})`;
+  }
+}
+
+export function shortFileError(region: FileRegion): Error {
+  return new Deno.errors.UnexpectedEof(`the file of ${region} ended early`);
+}
+
+/** Reads a region piece by piece, where the kernel cannot send it. Like `sendfile`, it blocks while the disk reads. */
+export class FileChunks {
+  remaining: number;
+  readonly #region: FileRegion;
+  #file: Deno.FsFile | undefined;
+
+  constructor(region: FileRegion) {
+    this.#region = region;
+    this.remaining = region.count;
+  }
+
+  next(alloc: ByteBufAllocator): ByteBuf {
+    if (!this.#file) {
+      this.#file = Deno.openSync(this.#region.path);
+      this.#file.seekSync(this.#region.position, Deno.SeekMode.Start);
+    }
+    using chunk = alloc.buffer(Math.min(this.remaining, 65536));
+    const length = this.#file.readSync(internals.memory(chunk).view(0, chunk.capacity));
+    if (!length) throw shortFileError(this.#region);
+    internals.filled(chunk, length);
+    if ((this.remaining -= length) === 0) this.close();
+    return chunk.retain();
+  }
+
+  close(): void {
+    this.#file?.close();
+    this.#file = undefined;
+  }
+}

@@ -1,0 +1,240 @@
+import { checkMillis, checkOptions } from "../_checks.ts";
+import { runLogged } from "../logger.ts";
+import { Queue } from "./_queue.ts";
+import type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./event_loop.ts";
+
+type Task = () => unknown;
+
+const BUDGET_MILLIS = 1;
+const TASKS_PER_CHECK = 64;
+/** `setTimeout` fires at once for anything longer. */
+const LONGEST_TIMEOUT = 0x7fffffff;
+const AFTER_MICROTASKS: Task = () => {};
+
+/** The slots of a loop's counters. They are a typed array so that a worker's can lie in shared memory. */
+export const OPEN_CHANNELS = 0, BYTES_READ = 1, BYTES_WRITTEN = 2, PENDING_BYTES = 3, COUNTERS = 4;
+
+export function sumMetrics(all: Float64Array[]): GroupMetrics {
+  const sum = (slot: number): number => all.reduce((total, counters) => total + counters[slot], 0);
+  return {
+    openChannels: sum(OPEN_CHANNELS),
+    bytesRead: sum(BYTES_READ),
+    bytesWritten: sum(BYTES_WRITTEN),
+    pendingWriteBytes: sum(PENDING_BYTES),
+  };
+}
+
+export function shutdownTimeout(options: ShutdownOptions): number {
+  return checkMillis("timeout", checkOptions("a shutdown", options, "timeout", "signal").timeout ?? 15_000);
+}
+
+/** Something that a loop must see closed before it terminates. It deletes itself through `Loop.leave`. */
+export interface Resident {
+  shutDown(): void;
+  closeForcibly(): void;
+}
+
+export class Timer implements ScheduledTask {
+  isCancelled = false;
+  deadline: number;
+  handle: ReturnType<typeof setTimeout> | undefined;
+  readonly #loop: Loop;
+  readonly #task: Task;
+  readonly #period: number;
+
+  constructor(loop: Loop, task: Task, delay: number, period: number) {
+    this.#loop = loop;
+    this.#task = task;
+    this.#period = period;
+    this.deadline = loop.now() + delay;
+  }
+
+  run(): void {
+    this.#loop.timers.delete(this);
+    if (this.#period > 0) {
+      const missed = Math.max(0, Math.floor((this.#loop.now() - this.deadline) / this.#period));
+      this.deadline += (missed + 1) * this.#period;
+      this.#loop.arm(this);
+    }
+    runLogged("A scheduled task", this.#task, undefined);
+  }
+
+  cancel(): boolean {
+    if (!this.#loop.timers.delete(this)) return false;
+    clearTimeout(this.handle);
+    return this.isCancelled = true;
+  }
+
+  /** Lets the process exit while this timer is pending. */
+  unref(): void {
+    if (this.handle !== undefined) Deno.unrefTimer(Number(this.handle));
+  }
+
+  [Symbol.dispose](): void {
+    this.cancel();
+  }
+}
+
+/** Runs on Deno's own loop: tasks drain in a microtask, and step aside for I/O when they use up their budget. */
+export class Loop implements EventLoop {
+  counters: Float64Array = new Float64Array(COUNTERS);
+  readonly timers: Set<Timer> = new Set();
+  /** The warnings already logged, shared within a group. */
+  readonly warned: Set<string>;
+  /** Called whenever the last resident has left. */
+  onEmpty: (() => void) | undefined;
+  isShuttingDown = false;
+  isTerminated = false;
+  readonly #residents = new Set<Resident>();
+  readonly #tasks = new Queue<Task>();
+  readonly #termination = Promise.withResolvers<void>();
+  readonly #terminationHooks: Task[] = [];
+  #isDraining = false;
+  #isSuspended = false;
+  #tasksRun = 0;
+  /** When the budget began, or 0 once Deno's loop has had a turn since. */
+  #budgetStart = 0;
+
+  constructor(warned: Set<string> = new Set()) {
+    this.warned = warned;
+  }
+
+  get terminationFuture(): Promise<void> {
+    return this.#termination.promise;
+  }
+
+  get isEmpty(): boolean {
+    return this.#residents.size === 0;
+  }
+
+  now(): number {
+    return performance.now();
+  }
+
+  execute(task: Task): void {
+    this.#check(task);
+    this.enqueue(task);
+  }
+
+  schedule(task: Task, delay: number): Timer {
+    this.#check(task);
+    return this.arm(new Timer(this, task, checkMillis("a delay", delay), 0));
+  }
+
+  scheduleAtFixedRate(task: Task, initialDelay: number, period: number): Timer {
+    this.#check(task);
+    if (checkMillis("a period", period) === 0) throw new RangeError("Cannot repeat a task every 0 ms");
+    return this.arm(new Timer(this, task, checkMillis("a delay", initialDelay), period));
+  }
+
+  /** Like `execute`, but works after termination too, so that a closed channel's futures still settle. */
+  enqueue(task: Task): void {
+    this.#tasks.push(task);
+    if (this.#isDraining) return;
+    this.#isDraining = true;
+    queueMicrotask(this.#drain);
+  }
+
+  /** Keeps its place among the tasks, but runs after the microtasks queued by then, such as a pending `await`. */
+  enqueueAfterMicrotasks(task: Task): void {
+    this.enqueue(AFTER_MICROTASKS);
+    this.enqueue(task);
+  }
+
+  /** Runs a task after other channels' I/O has had a turn. */
+  yieldThen(task: () => void): void {
+    setImmediate(task);
+  }
+
+  arm(timer: Timer): Timer {
+    this.timers.add(timer);
+    const delay = Math.max(0, Math.ceil(timer.deadline - this.now()));
+    const fire = (): unknown => timer.deadline > this.now() ? this.arm(timer) : timer.run();
+    timer.handle = setTimeout(fire, Math.min(delay, LONGEST_TIMEOUT));
+    return timer;
+  }
+
+  join(resident: Resident): void {
+    this.#residents.add(resident);
+  }
+
+  leave(resident: Resident): void {
+    this.#residents.delete(resident);
+    if (this.isEmpty) this.onEmpty?.();
+    this.#terminateIfEmpty();
+  }
+
+  onTermination(hook: Task): void {
+    if (this.isTerminated) this.enqueue(hook);
+    else this.#terminationHooks.push(hook);
+  }
+
+  async shutdownGracefully(options: ShutdownOptions = {}): Promise<void> {
+    const timeout = shutdownTimeout(options), { signal } = options;
+    if (this.isTerminated) return;
+    if (!this.isShuttingDown) {
+      this.isShuttingDown = true;
+      this.enqueue(() => {
+        for (const resident of [...this.#residents]) resident.shutDown();
+        this.#terminateIfEmpty();
+      });
+    }
+    const abort = (): void => this.abortAll();
+    this.schedule(abort, signal?.aborted ? 0 : timeout);
+    signal?.addEventListener("abort", abort);
+    await this.terminationFuture;
+    signal?.removeEventListener("abort", abort);
+  }
+
+  abortAll(): void {
+    for (const resident of [...this.#residents]) resident.closeForcibly();
+  }
+
+  [Symbol.asyncDispose](): Promise<void> {
+    return this.shutdownGracefully();
+  }
+
+  /** Runs every queued task now, with no budget. */
+  protected runAllTasks(): void {
+    for (let task; (task = this.#tasks.shift());) runLogged("An event loop task", task, undefined);
+  }
+
+  #check(task: Task): void {
+    if (typeof task !== "function") throw new TypeError(`Cannot run ${Deno.inspect(task)}: expected a function`);
+    if (this.isTerminated) throw new Error("Cannot run a task: the event loop has terminated");
+  }
+
+  #terminateIfEmpty(): void {
+    if (!this.isShuttingDown || !this.isEmpty) return;
+    this.enqueue(() => {
+      if (this.isTerminated) return;
+      this.isTerminated = true;
+      for (const timer of this.timers) timer.cancel();
+      for (const hook of this.#terminationHooks.splice(0)) this.enqueue(hook);
+      this.enqueue(this.#termination.resolve);
+    });
+  }
+
+  readonly #drain = (): void => {
+    for (let task; (task = this.#tasks.shift());) {
+      if (task === AFTER_MICROTASKS) return queueMicrotask(this.#drain);
+      runLogged("An event loop task", task, undefined);
+      // The count carries over between drains, so a chain of tasks and promises is caught too.
+      if (++this.#tasksRun === TASKS_PER_CHECK && this.#isOverBudget()) return;
+    }
+    this.#isDraining = false;
+  };
+
+  #isOverBudget(): boolean {
+    this.#tasksRun = 0;
+    if (this.#budgetStart > 0) return this.#isSuspended = performance.now() - this.#budgetStart > BUDGET_MILLIS;
+    this.#budgetStart = performance.now();
+    setImmediate(() => {
+      this.#budgetStart = 0;
+      if (!this.#isSuspended) return;
+      this.#isSuspended = false;
+      this.#drain();
+    });
+    return false;
+  }
+}

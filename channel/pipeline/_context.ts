@@ -1,0 +1,390 @@
+import type { ByteBufAllocator } from "../../buffer/allocator.ts";
+import { discard } from "../../buffer/reference_counted.ts";
+import type { SocketAddress } from "../address.ts";
+import type { Channel } from "../channel.ts";
+import { log } from "../logger.ts";
+import type { Loop } from "../loop/_loop.ts";
+import { Queue } from "../loop/_queue.ts";
+import { type ChannelFuture, ChannelPromise, futures, type WriteOrigin } from "../loop/future.ts";
+import * as E from "./_events.ts";
+import type { Pipeline } from "./_pipeline.ts";
+import type { ChannelHandler } from "./handler.ts";
+import type { ChannelHandlerContext } from "./pipeline.ts";
+
+/** What a library handler that buffers input tells the pipeline. */
+export interface InputStage {
+  /** Whether it turns a stream into whole frames. */
+  readonly isFraming?: boolean;
+  /** Whether the stage before it should keep its next message for now. */
+  readonly isBusy?: boolean;
+  /** The input has ended. The stage calls `ctx.fireInputEnded()` once it has passed everything on. */
+  inputEnded(): void;
+  /** A reason to pause has gone, while `ctx.isStalled`. */
+  resume?(): void;
+  /** Gives up the input that it has not passed on. */
+  takeBuffered?(): unknown[];
+  /** The event loop is shutting down, so no more input will come. */
+  shutDown?(): void;
+}
+
+export class Context implements ChannelHandlerContext, WriteOrigin {
+  readonly pipeline: Pipeline;
+  readonly handler: ChannelHandler;
+  readonly name: string;
+  prev!: Context;
+  next!: Context;
+  isAdded = false;
+  isRemoved = false;
+  stage: InputStage | undefined;
+  /** The events that the handler takes. */
+  #events = 0;
+  /** The events that stop here: all inbound ones while any are held, so that none overtakes another. */
+  #stops = 0;
+  #holds = 0;
+  #isHolding = false;
+  #isReplaying = false;
+  #isAwaiting = false;
+  #isStalled = false;
+  #held: Queue<[event: number, argument: unknown]> | undefined;
+  #heldMessages = 0;
+
+  constructor(pipeline: Pipeline, name: string, handler: ChannelHandler, events = 0) {
+    this.pipeline = pipeline;
+    this.name = name;
+    this.handler = handler;
+    this.#events = this.#stops = events;
+  }
+
+  get channel(): Channel {
+    return this.pipeline.channel;
+  }
+
+  get alloc(): ByteBufAllocator {
+    return this.pipeline.core.settings.allocator;
+  }
+
+  get eventLoop(): Loop {
+    return this.pipeline.core.loop;
+  }
+
+  // Membership
+
+  activate(): void {
+    this.isAdded = true;
+    this.#setEvents(E.eventsOf(this.handler));
+    try {
+      this.#watch(this.handler.handlerAdded?.(this), 0);
+    } catch (error) {
+      this.retire();
+      this.pipeline.setUpFailed(this, error);
+    }
+  }
+
+  /** Leaves the pipeline. While it holds events the context stays linked, unseen, to pass them on in order. */
+  retire(): void {
+    if (this.isRemoved) return;
+    this.isRemoved = true;
+    this.hold();
+    this.#setEvents(0);
+    try {
+      if (this.isAdded) this.#watch(this.handler.handlerRemoved?.(this), 0);
+    } catch (error) {
+      this.fireExceptionCaught(error);
+    }
+    this.isStalled = false;
+    this.unhold();
+  }
+
+  attach(stage: InputStage): void {
+    this.stage = stage;
+    this.#setEvents(this.#events | E.INPUT_ENDED);
+  }
+
+  #setEvents(events: number): void {
+    this.#events = events;
+    this.#stops = this.#isHolding ? events | E.ALL_INBOUND : events;
+  }
+
+  // Holding events back
+
+  /** Makes inbound events wait here until the matching `unhold`. */
+  hold(): void {
+    this.#holds++;
+    this.#isHolding = true;
+    this.#stops |= E.ALL_INBOUND;
+  }
+
+  unhold(): void {
+    if (--this.#holds > 0 || this.#isReplaying) return;
+    this.#isReplaying = true;
+    for (let next; this.#holds === 0 && (next = this.#held?.shift());) {
+      if (next[0] === E.MESSAGE) this.#countHeld(-1);
+      this.#dispatch(next[0], next[1]);
+    }
+    this.#isReplaying = false;
+    if (this.#holds > 0) return;
+    this.#isHolding = false;
+    this.#stops = this.#events;
+    if (this.isRemoved && this.prev.next === this) {
+      this.prev.next = this.next;
+      this.next.prev = this.prev;
+    }
+  }
+
+  /** Whether this stage has input that it may not pass on yet, which stops the socket from being read. */
+  get isStalled(): boolean {
+    return this.#isStalled;
+  }
+
+  set isStalled(value: boolean) {
+    if (value === this.#isStalled) return;
+    this.#isStalled = value;
+    this.pipeline.addBacklog(value ? 1 : -1);
+  }
+
+  /** Whether a stage should stop between messages, because the next one could only wait. */
+  get isCongested(): boolean {
+    let isNearest = true;
+    for (let ctx = this.next; ctx !== undefined; ctx = ctx.next) {
+      if (ctx.#isStalled || ctx.#heldMessages > 0 || (isNearest && (ctx.#isAwaiting || ctx.stage?.isBusy))) return true;
+      if (ctx.#events & E.MESSAGE) isNearest = false;
+    }
+    return this.pipeline.core.outbound.pausesReads;
+  }
+
+  /** Gives up the messages that wait here or in the stage, oldest first. */
+  takeBuffered(): unknown[] {
+    const messages = this.stage?.takeBuffered?.() ?? [];
+    for (const entry of this.#held?.takeAll() ?? []) {
+      if (entry[0] === E.MESSAGE) messages.push(entry[1]);
+      else this.#held!.push(entry);
+    }
+    this.#countHeld(-this.#heldMessages);
+    return messages;
+  }
+
+  #countHeld(change: number): void {
+    this.#heldMessages += change;
+    this.pipeline.addBacklog(change);
+  }
+
+  #await(result: Promise<unknown>): void {
+    this.hold();
+    this.#isAwaiting = true;
+    this.pipeline.running++;
+    const done = (): void => {
+      this.#isAwaiting = false;
+      this.unhold();
+      this.pipeline.handlerSettled();
+    };
+    result.then(done, (error) => {
+      this.raise(error);
+      done();
+    });
+  }
+
+  // Inbound
+
+  /** Gives an event to this context itself. */
+  deliver(event: number, argument?: unknown): void {
+    if (!this.#isHolding) return this.#dispatch(event, argument);
+    const held = this.#held ??= new Queue();
+    if (event === E.READ_COMPLETE && held.peekLast()?.[0] === event) return;
+    held.push([event, argument]);
+    if (event === E.MESSAGE) this.#countHeld(1);
+  }
+
+  /** Gives this context an error of its own handler, ahead of any events that wait here. */
+  raise(error: unknown): void {
+    this.#dispatch(E.EXCEPTION, error);
+  }
+
+  #fire(event: number, argument?: unknown): this {
+    let ctx = this.next;
+    while ((ctx.#stops & event) === 0) ctx = ctx.next;
+    ctx.deliver(event, argument);
+    return this;
+  }
+
+  #dispatch(event: number, argument: unknown): void {
+    if ((this.#events & event) === 0) return void this.#fire(event, argument);
+    const handler = this.handler;
+    try {
+      if (event === E.MESSAGE) {
+        const result = handler.channelRead!(this, argument);
+        if (result !== undefined && result instanceof Promise) this.#await(result);
+      } else if (event === E.READ_COMPLETE) this.#watch(handler.channelReadComplete!(this), event);
+      else if (event === E.INPUT_ENDED) this.stage ? this.stage.inputEnded() : this.pipeline.core.inputDelivered();
+      else if (event === E.TEARDOWN) this.pipeline.tearDown();
+      else this.#watch(E.methodFor(handler, event).call(handler, this, argument), event, argument);
+    } catch (error) {
+      this.#failed(error, event, argument);
+    }
+  }
+
+  #watch(result: unknown, event: number, argument?: unknown): void {
+    if (result !== undefined && result instanceof Promise) this.#catchLater(result, event, argument);
+  }
+
+  #catchLater(result: Promise<unknown>, event: number, argument: unknown): void {
+    result.catch((error) => {
+      if (argument instanceof ChannelPromise) argument.tryFailure(error);
+      if (event >= E.BIND) this.pipeline.reportOnce(this, error);
+      else this.#failed(error, event, argument);
+    });
+  }
+
+  #failed(error: unknown, event: number, argument: unknown): void {
+    if (event !== E.EXCEPTION) this.deliver(E.EXCEPTION, error);
+    else log("warn", `exceptionCaught of ${this.name} on ${this.channel} failed`, error, "while handling", argument);
+  }
+
+  fireChannelRegistered(): this {
+    return this.#fire(E.REGISTERED);
+  }
+
+  fireChannelUnregistered(): this {
+    return this.#fire(E.UNREGISTERED);
+  }
+
+  fireChannelActive(): this {
+    return this.#fire(E.ACTIVE);
+  }
+
+  fireChannelInactive(): this {
+    return this.#fire(E.INACTIVE);
+  }
+
+  fireChannelRead(message: unknown): this {
+    return this.#fire(E.MESSAGE, message);
+  }
+
+  fireChannelReadComplete(): this {
+    return this.#fire(E.READ_COMPLETE);
+  }
+
+  fireChannelWritabilityChanged(): this {
+    return this.#fire(E.WRITABILITY);
+  }
+
+  fireUserEventTriggered(event: unknown): this {
+    return this.#fire(E.USER_EVENT, event);
+  }
+
+  fireExceptionCaught(error: unknown): this {
+    return this.#fire(E.EXCEPTION, error);
+  }
+
+  fireInputEnded(): void {
+    this.#fire(E.INPUT_ENDED);
+  }
+
+  // Outbound
+
+  #previous(event: number): Context {
+    let ctx = this.prev;
+    while ((ctx.#events & event) === 0) ctx = ctx.prev;
+    return ctx;
+  }
+
+  #request(event: number, promise: ChannelPromise = this.newPromise(), ...parameters: unknown[]): ChannelFuture {
+    const ctx = this.#previous(event), handler = ctx.handler;
+    this.#checkPromise(promise);
+    try {
+      ctx.#watch(E.methodFor(handler, event).call(handler, ctx, ...parameters, promise), event, promise);
+    } catch (error) {
+      if (!promise.tryFailure(error)) this.pipeline.reportOnce(ctx, error);
+    }
+    return promise;
+  }
+
+  #checkPromise(promise: ChannelPromise): void {
+    if (promise instanceof ChannelPromise && promise.channel === this.pipeline.channel) return;
+    throw new TypeError(`Cannot use that promise on ${this.channel}: make one with its newPromise()`);
+  }
+
+  bind(localAddress: SocketAddress, promise?: ChannelPromise): ChannelFuture {
+    return this.#request(E.BIND, promise, localAddress);
+  }
+
+  connect(remoteAddress: SocketAddress, localAddress?: SocketAddress, promise?: ChannelPromise): ChannelFuture {
+    return this.#request(E.CONNECT, promise, remoteAddress, localAddress);
+  }
+
+  disconnect(promise?: ChannelPromise): ChannelFuture {
+    return this.#request(this.channel.metadata.hasDisconnect ? E.DISCONNECT : E.CLOSE, promise);
+  }
+
+  close(promise?: ChannelPromise): ChannelFuture {
+    return this.#request(E.CLOSE, promise);
+  }
+
+  shutdownOutput(promise?: ChannelPromise): ChannelFuture {
+    return this.#request(E.SHUTDOWN_OUTPUT, promise);
+  }
+
+  deregister(promise?: ChannelPromise): ChannelFuture {
+    return this.#request(E.DEREGISTER, promise);
+  }
+
+  read(): this {
+    const ctx = this.#previous(E.READ);
+    try {
+      ctx.#watch(ctx.handler.read!(ctx), E.READ);
+    } catch (error) {
+      this.pipeline.reportOnce(ctx, error);
+    }
+    return this;
+  }
+
+  write(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    if (promise === undefined) promise = new ChannelPromise(this.pipeline.channel);
+    else this.#checkPromise(promise);
+    futures.markWrite(promise, this);
+    if (promise.isDone) {
+      discard(message);
+      return promise;
+    }
+    const ctx = this.#previous(E.WRITE);
+    try {
+      ctx.#watch(ctx.handler.write!(ctx, message, promise), E.WRITE, promise);
+    } catch (error) {
+      if (!promise.tryFailure(error)) this.pipeline.reportOnce(ctx, error);
+    }
+    return promise;
+  }
+
+  flush(): this {
+    const ctx = this.#previous(E.FLUSH);
+    try {
+      ctx.#watch(ctx.handler.flush!(ctx), E.FLUSH);
+    } catch (error) {
+      this.pipeline.reportOnce(ctx, error);
+    }
+    return this;
+  }
+
+  writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
+    const future = this.write(message, promise);
+    futures.markFlushed(future);
+    this.flush();
+    return future;
+  }
+
+  newPromise(): ChannelPromise {
+    return new ChannelPromise(this.pipeline.channel);
+  }
+
+  writeAwaited(isUnflushed: boolean): void {
+    if (isUnflushed) this.flush();
+    this.pipeline.outputAwaited();
+  }
+
+  resumeWriter(resume: () => void): void {
+    this.eventLoop.enqueue(resume);
+  }
+
+  writeFailed(future: ChannelFuture): void {
+    this.pipeline.writeFailed(future);
+  }
+}

@@ -1,0 +1,65 @@
+import type { ChannelHandler } from "./handler.ts";
+
+/** Each event is one bit, so that finding the next handler for it is a mask test. */
+export const REGISTERED = 1 << 0,
+  UNREGISTERED = 1 << 1,
+  ACTIVE = 1 << 2,
+  INACTIVE = 1 << 3,
+  MESSAGE = 1 << 4,
+  READ_COMPLETE = 1 << 5,
+  WRITABILITY = 1 << 6,
+  USER_EVENT = 1 << 7,
+  EXCEPTION = 1 << 8,
+  BIND = 1 << 9,
+  CONNECT = 1 << 10,
+  DISCONNECT = 1 << 11,
+  CLOSE = 1 << 12,
+  SHUTDOWN_OUTPUT = 1 << 13,
+  DEREGISTER = 1 << 14,
+  READ = 1 << 15,
+  WRITE = 1 << 16,
+  FLUSH = 1 << 17;
+
+/** Two events that handlers cannot see or swallow. They travel in order, so they reach the tail after every message. */
+export const INPUT_ENDED = 1 << 18, TEARDOWN = 1 << 19;
+
+export const ALL_INBOUND = (BIND - 1) | INPUT_ENDED | TEARDOWN;
+
+const METHODS = [
+  "channelRegistered",
+  "channelUnregistered",
+  "channelActive",
+  "channelInactive",
+  "channelRead",
+  "channelReadComplete",
+  "channelWritabilityChanged",
+  "userEventTriggered",
+  "exceptionCaught",
+  "bind",
+  "connect",
+  "disconnect",
+  "close",
+  "shutdownOutput",
+  "deregister",
+  "read",
+  "write",
+  "flush",
+] as const;
+
+type Method = (...parameters: unknown[]) => unknown;
+
+/** The adapters' methods, which only forward and so are skipped. */
+export const forwarders: Set<unknown> = new Set();
+
+export function eventsOf(handler: ChannelHandler): number {
+  let mask = 0;
+  for (let bit = 0; bit < METHODS.length; bit++) {
+    const method = handler[METHODS[bit]];
+    if (typeof method === "function" && !forwarders.has(method)) mask |= 1 << bit;
+  }
+  return mask;
+}
+
+export function methodFor(handler: ChannelHandler, event: number): Method {
+  return handler[METHODS[31 - Math.clz32(event)]] as Method;
+}

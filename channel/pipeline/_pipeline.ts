@@ -1,0 +1,337 @@
+import { discard } from "../../buffer/reference_counted.ts";
+import type { Core } from "../_core.ts";
+import type { Channel } from "../channel.ts";
+import { ClosedChannelError } from "../errors.ts";
+import { log } from "../logger.ts";
+import { type ChannelFuture, futures } from "../loop/future.ts";
+import { Context } from "./_context.ts";
+import { HEAD, HEAD_EVENTS, TAIL, TAIL_EVENTS } from "./_ends.ts";
+import * as E from "./_events.ts";
+import { checkHandler, claim } from "./_sharing.ts";
+import type { ChannelHandler, HandlerOrInitializer } from "./handler.ts";
+import { FunctionInitializer } from "./initializer.ts";
+import type { ChannelPipeline, HandlerClass, HandlerSelector } from "./pipeline.ts";
+
+type Additions = (string | HandlerOrInitializer)[];
+
+/** What becomes of messages and errors that reach the tail. */
+export interface Unhandled {
+  message(message: unknown, pipeline: Pipeline): void;
+  error(error: unknown, pipeline: Pipeline): void;
+}
+
+const DROP: Unhandled = {
+  message(message, pipeline) {
+    pipeline.hasDropped = true;
+    discard(message);
+  },
+  error: (error, { channel }) => log("warn", `No handler took an error on ${channel}`, error),
+};
+
+export class Pipeline implements ChannelPipeline {
+  readonly core: Core;
+  readonly channel: Channel;
+  readonly head: Context = new Context(this, "head", HEAD, HEAD_EVENTS);
+  readonly tail: Context = new Context(this, "tail", TAIL, TAIL_EVENTS);
+  unhandled: Unhandled = DROP;
+  hasDropped = false;
+  /** Held messages, stalled stages and holding initializers. The socket is read only while there are none. */
+  backlog = 0;
+  /** Pending promises from `channelRead` and from initializers. */
+  running = 0;
+  #isLive = false;
+  #isTornDown = false;
+  #isResumeQueued = false;
+  /** Ends the hold of each initializer that still has one. */
+  #releases: (() => void)[] | undefined;
+  #onSetUp: (() => void) | undefined;
+  #lastReported: unknown;
+
+  constructor(core: Core, channel: Channel) {
+    this.core = core;
+    this.channel = channel;
+    this.head.next = this.tail;
+    this.tail.prev = this.head;
+  }
+
+  // Editing
+
+  addFirst(...additions: Additions): this {
+    return this.#insert(this.head, additions);
+  }
+
+  addLast(...additions: Additions): this {
+    // One at a time, so that what an initializer adds comes before the handlers that follow it.
+    if (typeof additions[0] === "string") return this.#insert(this.tail.prev, additions);
+    for (const handler of additions) this.#insert(this.tail.prev, [checkHandler(handler)]);
+    return this;
+  }
+
+  addBefore(base: HandlerSelector, ...additions: Additions): this {
+    return this.#insert(this.#require(base).prev, additions);
+  }
+
+  addAfter(base: HandlerSelector, ...additions: Additions): this {
+    return this.#insert(this.#require(base), additions);
+  }
+
+  remove(selector: HandlerSelector | Context): ChannelHandler {
+    const ctx = this.#require(selector);
+    ctx.retire();
+    this.queueResume();
+    return ctx.handler;
+  }
+
+  replace(selector: HandlerSelector, ...additions: Additions): ChannelHandler {
+    const ctx = this.#require(selector);
+    this.#insert(ctx, additions, ctx);
+    return this.remove(ctx);
+  }
+
+  get<H extends ChannelHandler>(selector: string | HandlerClass<H>): H | undefined {
+    return this.context(selector)?.handler as H | undefined;
+  }
+
+  context(selector: HandlerSelector | Context): Context | undefined {
+    if (selector instanceof Context) return selector;
+    return this.#contexts().find(({ name, handler }) =>
+      name === selector || handler === selector ||
+      (typeof selector === "function" && selector.prototype && handler instanceof selector)
+    );
+  }
+
+  get names(): string[] {
+    return this.#contexts().map((ctx) => ctx.name);
+  }
+
+  *[Symbol.iterator](): Iterator<[string, ChannelHandler]> {
+    for (const ctx of this.#contexts()) yield [ctx.name, ctx.handler];
+  }
+
+  #contexts(): Context[] {
+    const contexts = [];
+    for (let ctx = this.head.next; ctx !== this.tail; ctx = ctx.next) if (!ctx.isRemoved) contexts.push(ctx);
+    return contexts;
+  }
+
+  #require(selector: HandlerSelector | Context): Context {
+    const ctx = this.context(selector);
+    if (ctx) return ctx;
+    const name = typeof selector === "string" ? `"${selector}"` : (selector as HandlerClass)?.name ?? "that handler";
+    throw new Error(`Cannot find ${name} in the pipeline, which has: ${this.names.join(", ") || "no handlers"}`);
+  }
+
+  #insert(after: Context, additions: Additions, replaced?: Context): this {
+    const name = typeof additions[0] === "string" ? additions.shift() as string : undefined;
+    if (name !== undefined && additions.length !== 1) throw new TypeError(`Cannot add "${name}": expected one handler`);
+    if (name !== undefined && (this.context(name) ?? replaced) !== replaced) {
+      throw new Error(`Cannot add "${name}": the pipeline already has a handler of that name`);
+    }
+    const handlers = additions.map(checkHandler).map((it) =>
+      typeof it === "function" ? new FunctionInitializer(it) : it
+    );
+    handlers.forEach(claim);
+    const added = handlers.map((handler) => {
+      const ctx = new Context(this, name ?? this.#generateName(handler), handler);
+      ctx.prev = after;
+      ctx.next = after.next;
+      return after = ctx.prev.next = ctx.next.prev = ctx;
+    });
+    if (this.#isLive) { for (const ctx of added) if (!ctx.isRemoved) ctx.activate(); }
+    // Nothing else would ever tell these handlers that the channel is gone.
+    if (this.#isTornDown) this.core.loop.enqueue(() => this.tearDown());
+    return this;
+  }
+
+  #generateName(handler: ChannelHandler): string {
+    const type = handler.constructor?.name, base = !type || type === "Object" ? "handler" : type;
+    for (let n = 0;; n++) if (!this.context(`${base}#${n}`)) return `${base}#${n}`;
+  }
+
+  // Life cycle
+
+  /** Runs the `handlerAdded` calls that waited for registration. */
+  goLive(): void {
+    this.#isLive = true;
+    for (const ctx of this.#contexts()) if (!ctx.isAdded && !ctx.isRemoved) ctx.activate();
+  }
+
+  tearDown(): void {
+    this.#isTornDown = true;
+    for (const ctx of this.#contexts().reverse()) ctx.retire();
+  }
+
+  /** Runs an initializer and removes it. While an async one runs, events wait at the head. */
+  initialize(ctx: Context, initialize: () => unknown): void {
+    let isHolding = true, isRunning = true, result: unknown;
+    const release = (): void => {
+      if (!isHolding) return;
+      isHolding = false;
+      this.#releases!.splice(this.#releases!.indexOf(release), 1);
+      if (this.#releases!.length === 0) this.#releases = undefined;
+      const unhold = (): void => {
+        if (!this.#releases) this.#setUpDone();
+        this.head.unhold();
+        this.addBacklog(-1);
+      };
+      if (result instanceof Promise || isRunning) this.core.loop.enqueue(unhold);
+      else unhold();
+    };
+    this.head.hold();
+    this.addBacklog(1);
+    (this.#releases ??= []).push(release);
+    try {
+      result = initialize();
+    } catch (error) {
+      this.#initializerFailed(ctx, error);
+    }
+    isRunning = false;
+    ctx.retire();
+    if (!(result instanceof Promise)) return release();
+    this.running++;
+    result.catch((error) => this.#initializerFailed(ctx, error, isHolding)).then(() => {
+      release();
+      this.core.loop.enqueue(() => this.handlerSettled());
+    });
+  }
+
+  #initializerFailed(ctx: Context, error: unknown, isSettingUp = true): void {
+    // A conversation held in an initializer ends this way whenever the peer leaves first.
+    if (!(error instanceof ClosedChannelError) && error !== this.core.closeCause) ctx.fireExceptionCaught(error);
+    if (isSettingUp) this.core.closeCause ??= error;
+    this.channel.close();
+  }
+
+  /** A `handlerAdded` threw. The channel must not run without that handler, which may be the one that encrypts. */
+  setUpFailed(ctx: Context, error: unknown): void {
+    ctx.fireExceptionCaught(error);
+    this.core.closeForcibly(error);
+  }
+
+  /** Calls back once no initializer is still building the pipeline. */
+  whenSetUp(callback: () => void): void {
+    if (this.#releases) this.#onSetUp = callback;
+    else callback();
+  }
+
+  #setUpDone(): void {
+    const callback = this.#onSetUp;
+    this.#onSetUp = undefined;
+    callback?.();
+  }
+
+  /** Someone waits for input, which could never come while an initializer holds the events. */
+  inputAwaited(): void {
+    for (const release of this.#releases?.slice() ?? []) release();
+  }
+
+  /** Someone waits for a write, which during a handshake needs input too. */
+  outputAwaited(): void {
+    if (this.core.inbound.isForced) this.inputAwaited();
+  }
+
+  // Flow
+
+  addBacklog(change: number): void {
+    this.backlog += change;
+    this.core.inbound.update();
+  }
+
+  handlerSettled(): void {
+    this.running--;
+    this.resume();
+    this.core.handlerSettled();
+  }
+
+  /** Lets stalled stages go on, starting with the one nearest the tail. */
+  resume(): void {
+    for (let ctx = this.tail.prev; this.backlog > 0 && ctx !== this.head; ctx = ctx.prev) {
+      if (ctx.isStalled) ctx.stage?.resume?.();
+    }
+  }
+
+  queueResume(): void {
+    if (this.backlog === 0 || this.#isResumeQueued) return;
+    this.#isResumeQueued = true;
+    this.core.loop.enqueue(() => {
+      this.#isResumeQueued = false;
+      this.resume();
+    });
+  }
+
+  shutDown(): void {
+    for (const ctx of this.#contexts()) ctx.stage?.shutDown?.();
+  }
+
+  /** Takes the input that waits anywhere after a context, oldest first. */
+  takeBufferedAfter(start: Context): unknown[] {
+    const messages = [];
+    for (let ctx = this.tail.prev; ctx !== start; ctx = ctx.prev) messages.push(ctx.takeBuffered());
+    return messages.flat();
+  }
+
+  // Errors
+
+  /** Reports an error from an outbound call, later, and once however many writes it failed. */
+  reportOnce(ctx: Context, error: unknown): void {
+    if (error === this.#lastReported && error !== undefined) return;
+    this.#lastReported = error;
+    this.core.loop.enqueue(() => ctx.deliver(E.EXCEPTION, error));
+  }
+
+  /** Marks an error as already sent down the pipeline, so that the writes it fails do not repeat it. */
+  markReported(error: unknown): void {
+    this.#lastReported = error;
+  }
+
+  writeFailed(future: ChannelFuture): void {
+    if (future.cause instanceof ClosedChannelError) return;
+    this.core.loop.enqueueAfterMicrotasks(() => {
+      if (futures.isObserved(future) || future.cause === this.#lastReported) return;
+      this.fireExceptionCaught(this.#lastReported = future.cause);
+    });
+  }
+
+  // Inbound events
+
+  fire(event: number, argument?: unknown): this {
+    this.head.deliver(event, argument);
+    return this;
+  }
+
+  fireChannelRegistered(): this {
+    return this.fire(E.REGISTERED);
+  }
+
+  fireChannelUnregistered(): this {
+    return this.fire(E.UNREGISTERED);
+  }
+
+  fireChannelActive(): this {
+    return this.fire(E.ACTIVE);
+  }
+
+  fireChannelInactive(): this {
+    return this.fire(E.INACTIVE);
+  }
+
+  fireChannelRead(message: unknown): this {
+    return this.fire(E.MESSAGE, message);
+  }
+
+  fireChannelReadComplete(): this {
+    return this.fire(E.READ_COMPLETE);
+  }
+
+  fireChannelWritabilityChanged(): this {
+    return this.fire(E.WRITABILITY);
+  }
+
+  fireUserEventTriggered(event: unknown): this {
+    return this.fire(E.USER_EVENT, event);
+  }
+
+  fireExceptionCaught(error: unknown): this {
+    return this.fire(E.EXCEPTION, error);
+  }
+}
