@@ -1,0 +1,70 @@
+import { ChannelOption as O } from "../config/option.ts";
+import { check, libc } from "./_libc.ts";
+import { AF_INET6, AF_UNIX } from "./_sockaddr.ts";
+
+const IP = 0, SOCKET = 1, TCP = 6, IPV6 = 41;
+const SO_ERROR = 4, TCP_INFO = 11, IPV6_TCLASS = 67;
+/** The word of `struct tcp_info` that holds a listener's backlog. */
+const TCPI_SACKED = 7;
+
+export const SOCKET_OPTIONS: ReadonlyMap<O<unknown>, [level: number, name: number, isFlag?: boolean]> = new Map<
+  O<unknown>,
+  [number, number, boolean?]
+>([
+  [O.SO_REUSEADDR, [SOCKET, 2, true]],
+  [O.SO_BROADCAST, [SOCKET, 6, true]],
+  [O.SO_SNDBUF, [SOCKET, 7]],
+  [O.SO_RCVBUF, [SOCKET, 8]],
+  [O.SO_KEEPALIVE, [SOCKET, 9, true]],
+  [O.SO_LINGER, [SOCKET, 13]],
+  [O.SO_REUSEPORT, [SOCKET, 15, true]],
+  [O.IP_TOS, [IP, 1]],
+  [O.TCP_NODELAY, [TCP, 1, true]],
+  [O.TCP_KEEPIDLE, [TCP, 4]],
+  [O.TCP_KEEPINTVL, [TCP, 5]],
+  [O.TCP_KEEPCNT, [TCP, 6]],
+  [O.TCP_USER_TIMEOUT, [TCP, 18]],
+]);
+
+const words = new Int32Array(8), size = new Int32Array(1);
+
+function query(fd: number, level: number, name: number): Int32Array {
+  size[0] = words.byteLength;
+  check(libc.getsockopt(fd, level, name, words, size));
+  return words;
+}
+
+function rowFor(family: number, option: O<unknown>): [number, number, boolean?] | undefined {
+  const row = SOCKET_OPTIONS.get(option);
+  const needsIp = row?.[0] !== SOCKET || option === O.SO_KEEPALIVE || option === O.SO_REUSEPORT;
+  return family === AF_UNIX && needsIp ? undefined : row;
+}
+
+export function setSocketOption(fd: number, family: number, option: O<unknown>, value: unknown): boolean {
+  const row = rowFor(family, option), isLinger = option === O.SO_LINGER, number = Number(value);
+  if (!row) return false;
+  words[0] = isLinger ? Number(number >= 0) : number;
+  words[1] = Math.max(number, 0);
+  check(libc.setsockopt(fd, row[0], row[1], words, isLinger ? 8 : 4));
+  // An IPv6 socket may carry IPv4 too, so it gets both.
+  if (option === O.IP_TOS && family === AF_INET6) check(libc.setsockopt(fd, IPV6, IPV6_TCLASS, words, 4));
+  return true;
+}
+
+export function getSocketOption(fd: number, family: number, option: O<unknown>): unknown {
+  if (option === O.IP_TOS && family === AF_INET6) return query(fd, IPV6, IPV6_TCLASS)[0];
+  const row = rowFor(family, option);
+  if (!row) return undefined;
+  const [value, seconds] = query(fd, row[0], row[1]);
+  if (option === O.SO_LINGER) return value ? seconds : -1;
+  return row[2] ? value !== 0 : value;
+}
+
+export function backlogOf(fd: number): number {
+  return query(fd, TCP, TCP_INFO)[TCPI_SACKED];
+}
+
+/** Takes the socket's pending error number, or 0. */
+export function takeError(fd: number): number {
+  return query(fd, SOCKET, SO_ERROR)[0];
+}

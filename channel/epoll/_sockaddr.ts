@@ -1,0 +1,107 @@
+import { ipToBytes, parseIp } from "../_ip.ts";
+import { netPermission, systemHost } from "../_permissions.ts";
+import { DomainSocketAddress, InetSocketAddress, joinHostPort, type SocketAddress } from "../address.ts";
+import { UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
+import { check, cString, libc } from "./_libc.ts";
+
+export const AF_UNIX = 1, AF_INET = 2, AF_INET6 = 10, SOCK_STREAM = 1;
+const LONGEST_PATH = 107;
+
+/** A `sockaddr_storage` and its length, for calls that return an address. */
+export const storage: Uint8Array<ArrayBuffer> = new Uint8Array(128),
+  storageLength: Int32Array<ArrayBuffer> = //
+    new Int32Array(1);
+
+/** The `sockaddr` of a resolved address. Its first byte is the family. */
+export function encode(address: SocketAddress): Uint8Array<ArrayBuffer> {
+  if (address instanceof DomainSocketAddress) {
+    const path = new TextEncoder().encode(address.path);
+    if (path.length === 0 || path.length > LONGEST_PATH) {
+      throw new RangeError(`a socket path must have 1 to ${LONGEST_PATH} bytes, and this has ${path.length}`);
+    }
+    return Uint8Array.of(AF_UNIX, 0, ...path, ...(path[0] === 0 ? [] : [0]));
+  }
+  const ip = ipToBytes(address.ip!), zone = address.ip!.split("%")[1], isIpv4 = ip.length === 4;
+  const bytes = new Uint8Array(isIpv4 ? 16 : 28), view = new DataView(bytes.buffer);
+  bytes[0] = isIpv4 ? AF_INET : AF_INET6;
+  view.setUint16(2, address.port!);
+  bytes.set(ip, isIpv4 ? 4 : 8);
+  if (zone) view.setUint32(24, Number(zone) || libc.if_nametoindex(cString(zone)), true);
+  return bytes;
+}
+
+export function decode(bytes: Uint8Array, length: number): SocketAddress {
+  const port = bytes[2] << 8 | bytes[3];
+  if (bytes[0] === AF_INET) return new InetSocketAddress(bytes.subarray(4, 8).join("."), port);
+  if (bytes[0] === AF_UNIX) {
+    const path = new TextDecoder().decode(bytes.subarray(2, length));
+    return new DomainSocketAddress(path.slice(0, 1) + path.slice(1).split("\0")[0]);
+  }
+  const view = new DataView(bytes.buffer, bytes.byteOffset), zone = view.getUint32(24, true);
+  const groups = Array.from({ length: 8 }, (_, i) => view.getUint16(8 + 2 * i).toString(16));
+  return new InetSocketAddress(groups.join(":") + (zone ? `%${zone}` : ""), port);
+}
+
+export function localAddressOf(fd: number): SocketAddress {
+  storageLength[0] = storage.length;
+  check(libc.getsockname(fd, storage, storageLength));
+  return decode(storage, storageLength[0]);
+}
+
+function refuse(kind: string, target: string): never {
+  throw new Deno.errors.NotCapable(`Requires ${kind} access to "${target}", run again with the --allow-${kind} flag`);
+}
+
+function authorizePath(path: string): void {
+  const isAbstract = path.startsWith("\0");
+  for (const name of isAbstract ? [] : ["read", "write"] as const) {
+    if (Deno.permissions.querySync({ name, path }).state !== "granted") refuse(name, path);
+  }
+  const host = `unix:${isAbstract || path.startsWith("/") ? path : `${Deno.cwd()}/${path}`}`;
+  let status;
+  try {
+    status = Deno.permissions.querySync({ name: "net", host });
+  } catch {
+    status = Deno.permissions.querySync({ name: "net" });
+  }
+  if (status.state !== "granted") refuse("net", host);
+}
+
+/**
+ * Applies Deno's permissions, which libc knows nothing of, and returns the resolved addresses to use. As in Deno, a
+ * name must be allowed as a name, and none of the addresses that the system gives for it may be denied.
+ */
+export async function authorize(address: SocketAddress): Promise<SocketAddress[]> {
+  if (address instanceof DomainSocketAddress) return authorizePath(address.path), [address];
+  if (!(address instanceof InetSocketAddress)) {
+    throw new UnsupportedAddressTypeError(`Cannot use ${address}: expected an Internet or Unix socket address`);
+  }
+  const host = systemHost(address), { port } = address;
+  if (netPermission(host, port) !== "granted") refuse("net", joinHostPort(host, port));
+  if (!address.isUnresolved) return [address];
+  const ips = parseIp(host) ? [host] : await lookUp(host);
+  for (const ip of ips) if (netPermission(ip, port) === "denied") refuse("net", joinHostPort(ip, port));
+  return ips.map((ip) => new InetSocketAddress(host, port, ip));
+}
+
+/** The offsets in a 64-bit `struct addrinfo`. */
+const AI_SOCKTYPE = 8, AI_ADDRLEN = 16, AI_ADDR = 24, AI_NEXT = 40, AI_SIZE = 48;
+
+async function lookUp(name: string): Promise<string[]> {
+  const hints = new Uint8Array(AI_SIZE), result = new BigUint64Array(1), ips = new Set<string>();
+  hints[AI_SOCKTYPE] = SOCK_STREAM;
+  const status = await libc.getaddrinfo(cString(name), null, hints, result);
+  if (status !== 0) {
+    const reason = Deno.UnsafePointerView.getCString(libc.gai_strerror(status)!);
+    throw new UnknownHostError(`Cannot resolve ${name}: ${reason}`);
+  }
+  const list = Deno.UnsafePointer.create(result[0]);
+  for (let node = list; node !== null;) {
+    const view = new Deno.UnsafePointerView(node), bytes = new Uint8Array(view.getUint32(AI_ADDRLEN));
+    Deno.UnsafePointerView.copyInto(view.getPointer(AI_ADDR)!, bytes);
+    ips.add(decode(bytes, bytes.length).ip!);
+    node = view.getPointer(AI_NEXT);
+  }
+  libc.freeaddrinfo(list);
+  return [...ips];
+}

@@ -1,0 +1,102 @@
+import type { SocketAddress } from "../address.ts";
+import { ChannelOption } from "../config/option.ts";
+import type { OpenRequest, SocketEvents } from "../transport.ts";
+import { check, CLOEXEC, closeFd, disown, libc, NONBLOCK, own } from "./_libc.ts";
+import { getSocketOption, setSocketOption } from "./_options.ts";
+import { BROKEN, IN, OUT, Poller, type Watcher } from "./_poller.ts";
+import { AF_UNIX, encode, SOCK_STREAM } from "./_sockaddr.ts";
+
+let serials = 0;
+
+/** Opens a socket for an address's family, applies the options and binds it, or leaves no descriptor behind. */
+export function openSocket(family: number, options: OpenRequest["options"], local?: SocketAddress): number {
+  const fd = own(libc.socket(family, SOCK_STREAM | NONBLOCK | CLOEXEC, 0));
+  try {
+    for (const [option, value] of options) setSocketOption(fd, family, option, value);
+    const sockaddr = local && encode(local);
+    if (sockaddr && sockaddr[0] !== family) throw new Error(`the local address ${local} is of another family`);
+    if (sockaddr) check(libc.bind(fd, sockaddr, sockaddr.length));
+    return fd;
+  } catch (error) {
+    closeFd(fd);
+    throw error;
+  }
+}
+
+/** A descriptor and its place in the poller. */
+export abstract class EpollSocket implements Watcher {
+  readonly fd: number;
+  readonly family: number;
+  readonly serial: number = serials = serials + 1 & 0x3fffffff;
+  protected events!: SocketEvents;
+  protected isClosed = false;
+  #poller: Poller | undefined;
+  #wanted = 0;
+  #armed = 0;
+
+  constructor(fd: number, family: number) {
+    this.fd = fd;
+    this.family = family;
+  }
+
+  /** The socket can take more output, or has failed. */
+  protected onWritable(): void {}
+
+  start(events: SocketEvents): void {
+    this.events = events;
+  }
+
+  setReading(isOn: boolean): void {
+    if (isOn) this.want(IN);
+    else this.#wanted &= ~IN;
+  }
+
+  /** Adds an event now. One that is no longer wanted is removed only if it fires, as most pauses end before that. */
+  protected want(event: number): void {
+    this.#wanted |= event;
+    if ((this.#armed & event) === 0) this.#arm();
+  }
+
+  ready(events: number): void {
+    // Input goes first, so that what a peer sent before it failed is delivered before a write can close the channel.
+    if (this.#wanted & IN && events & (IN | BROKEN)) this.events.readable();
+    if (this.#wanted & OUT && events & (OUT | BROKEN)) {
+      this.#wanted &= ~OUT;
+      this.onWritable();
+    }
+    if (this.#wanted !== this.#armed) this.#arm();
+  }
+
+  #arm(): void {
+    if (this.isClosed) return;
+    (this.#poller ??= Poller.add(this)).change(this, this.#armed, this.#wanted);
+    this.#armed = this.#wanted;
+  }
+
+  setOption(option: ChannelOption<unknown>, value: unknown): boolean {
+    return setSocketOption(this.fd, this.family, option, value);
+  }
+
+  getOption(option: ChannelOption<unknown>): unknown {
+    return getSocketOption(this.fd, this.family, option);
+  }
+
+  /** Stops using the descriptor, without closing it. */
+  detach(): Promise<void> | undefined {
+    this.#wanted = 0;
+    // A child process between fork and exec shares the descriptor, so closing alone may not take it out of the set.
+    if (this.#armed !== 0) this.#arm();
+    this.isClosed = true;
+    return this.#poller?.remove(this);
+  }
+
+  close(): Promise<void> | undefined {
+    if (this.isClosed) return undefined;
+    // With a positive SO_LINGER, close blocks even on a non-blocking socket.
+    const mayBlock = this.family !== AF_UNIX && this.getOption(ChannelOption.SO_LINGER) as number > 0;
+    const detaching = this.detach();
+    if (mayBlock && disown(this.fd)) return Promise.all([libc.closeSlowly(this.fd), detaching]).then(() => {});
+    closeFd(this.fd);
+    return detaching;
+  }
+}

@@ -1,0 +1,153 @@
+import type { Core } from "../_core.ts";
+import { bindSocketFile, removeIfSame } from "../_socket_file.ts";
+import { type ThreadSupport, threadSupport, type Ticket } from "../_threads.ts";
+import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address.ts";
+import { Channel } from "../channel.ts";
+import { ChannelOption } from "../config/option.ts";
+import { abortable } from "../loop/abort.ts";
+import type { OpenRequest, Transport, TransportSocket } from "../transport.ts";
+import {
+  check,
+  CLOEXEC,
+  closeFd,
+  disown,
+  EAGAIN,
+  errno,
+  libc,
+  NONBLOCK,
+  own,
+  requireLibc,
+  systemError,
+} from "./_libc.ts";
+import { backlogOf } from "./_options.ts";
+import { AF_UNIX, authorize, decode, encode, localAddressOf, storage, storageLength } from "./_sockaddr.ts";
+import { EpollSocket, openSocket } from "./_socket.ts";
+import { EpollStream } from "./_stream.ts";
+import { EPOLL_STREAM, EpollSocketChannel } from "./socket_channel.ts";
+
+const { SO_BACKLOG, SO_REUSEADDR, SO_REUSEPORT, SO_RCVBUF, SO_SNDBUF, IP_TOS, TCP_NODELAY } = ChannelOption;
+const OPTIONS: ChannelOption<unknown>[] = [SO_BACKLOG, SO_REUSEADDR, SO_REUSEPORT, SO_RCVBUF, SO_SNDBUF, IP_TOS];
+/** The kernel lowers this to its own maximum. */
+const LARGEST_BACKLOG = 0x7fffffff;
+/** EINTR, and the errors that accept(2) passes on from one queued connection rather than from the listener. */
+const SKIPPED = new Set([4, 64, 71, 92, 95, 100, 101, 103, 112, 113]);
+
+class EpollListener extends EpollSocket implements TransportSocket {
+  readonly localAddress: SocketAddress;
+  readonly remoteAddress = undefined;
+  readonly #file: [path: string, info: Deno.FileInfo] | undefined;
+
+  constructor(address: SocketAddress, options: OpenRequest["options"]) {
+    // Accepted sockets inherit TCP_NODELAY.
+    const [family] = encode(address), all = new Map([[SO_REUSEADDR, true], [TCP_NODELAY, true], ...options]);
+    super(openSocket(family, all, address), family);
+    try {
+      const { path } = address;
+      if (path && path[0] !== "\0") {
+        this.#file = [path[0] === "/" ? path : Deno.realPathSync(path), Deno.lstatSync(path)];
+      }
+      this.setOption(SO_BACKLOG, options.get(SO_BACKLOG) ?? LARGEST_BACKLOG);
+      this.localAddress = localAddressOf(this.fd);
+    } catch (error) {
+      this.close();
+      throw error;
+    }
+  }
+
+  read(): Channel | undefined {
+    storageLength[0] = storage.length;
+    const fd = libc.accept4(this.fd, storage, storageLength, NONBLOCK | CLOEXEC);
+    if (fd < 0 && (errno[0] === EAGAIN || SKIPPED.has(errno[0]))) return undefined;
+    if (fd < 0) throw systemError();
+    own(fd);
+    try {
+      const remote = decode(storage, storageLength[0]), { ip } = this.localAddress;
+      const local = ip === "0.0.0.0" || ip === "::" ? localAddressOf(fd) : this.localAddress;
+      return new EpollSocketChannel({
+        socket: new EpollStream(fd, this.family, local, remote),
+        parent: this.events.channel,
+      });
+    } catch (error) {
+      closeFd(fd);
+      throw error;
+    }
+  }
+
+  override setOption(option: ChannelOption<unknown>, value: unknown): boolean {
+    if (option !== SO_BACKLOG) return super.setOption(option, value);
+    return check(libc.listen(this.fd, value as number)) === 0;
+  }
+
+  override getOption(option: ChannelOption<unknown>): unknown {
+    if (!OPTIONS.includes(option)) return undefined;
+    return option === SO_BACKLOG && this.family !== AF_UNIX ? backlogOf(this.fd) : super.getOption(option);
+  }
+
+  override close(): Promise<void> | undefined {
+    const closing = super.close();
+    if (this.#file) removeIfSame(...this.#file);
+    return closing;
+  }
+}
+
+const EPOLL_LISTENER: Transport = {
+  name: "EpollServerSocketChannel",
+  kind: "listener",
+  children: EPOLL_STREAM,
+  supports: (option) => OPTIONS.includes(option),
+
+  async bind(address, { options, signal }) {
+    const [local] = await abortable(authorize(address), signal);
+    const listen = (): EpollListener => new EpollListener(local, options);
+    const probe = async (): Promise<void> =>
+      await (await EPOLL_STREAM.connect!(local, { options: new Map(), signal })).close();
+    return local.path === undefined ? listen() : bindSocketFile(local.path, listen, probe);
+  },
+};
+
+/**
+ * A TCP or Unix-socket listener on Linux's epoll. It needs `--allow-ffi`; Deno's net permissions still apply.
+ *
+ * @example
+ * ```ts
+ * import { DenoServerSocketChannel, ServerBootstrap } from "@sluice/net";
+ * import { Epoll, EpollServerSocketChannel } from "@sluice/net/epoll";
+ *
+ * new ServerBootstrap().channel(Epoll.isAvailable ? EpollServerSocketChannel : DenoServerSocketChannel);
+ * ```
+ */
+export class EpollServerSocketChannel extends Channel {
+  /** Makes an unbound channel, or throws `Epoll.unavailabilityCause`. */
+  constructor() {
+    requireLibc();
+    super(EPOLL_LISTENER);
+  }
+}
+
+interface EpollTicket extends Ticket {
+  readonly family: number;
+  /** The local and the remote address, as cloning leaves them. */
+  readonly ends: Pick<SocketAddress, "ip" | "port" | "path">[];
+}
+
+export const threads: ThreadSupport = {
+  module: import.meta.url,
+  mode: "handOver",
+
+  detach(child): EpollTicket {
+    const stream = (child.unsafe as Core).socket as EpollStream, { fd, family } = stream;
+    stream.detach();
+    disown(fd);
+    child.abort();
+    return { fd, family, ends: [stream.localAddress!, stream.remoteAddress!] };
+  },
+
+  attach(ticket) {
+    const { fd, family, ends } = ticket as EpollTicket;
+    const [local, remote] = ends.map(({ ip, port, path }) =>
+      path === undefined ? new InetSocketAddress(ip!, port!) : new DomainSocketAddress(path)
+    );
+    return new EpollSocketChannel({ socket: new EpollStream(fd, family, local, remote) });
+  },
+};
+threadSupport.set(EPOLL_LISTENER, threads);
