@@ -1,0 +1,102 @@
+import { checkInteger, checkMillis, checkOptions } from "../channel/_checks.ts";
+import { UnknownHostError } from "../channel/errors.ts";
+import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
+import { InetNameResolver, type NameResolver, remember } from "./name_resolver.ts";
+
+/** How long answers are kept. Deno does not report a record's own lifetime, so these stand in for it. */
+export interface NameCacheOptions {
+  /** Milliseconds to keep addresses: 30,000. */
+  ttl?: number;
+  /** Milliseconds to remember that a name has none: 1,000. A time-out is never remembered. */
+  negativeTtl?: number;
+  /** The most names to keep: 1,024. The one that was used longest ago goes first. */
+  maxEntries?: number;
+}
+
+interface Query {
+  readonly answer: Promise<string[]>;
+  readonly stop: AbortController;
+  waiters: number;
+}
+
+export function checkCacheOptions(options: NameCacheOptions): Required<NameCacheOptions> {
+  const { ttl, negativeTtl, maxEntries } = checkOptions("a name cache", options, "ttl", "negativeTtl", "maxEntries");
+  return {
+    ttl: checkMillis("ttl", ttl ?? 30_000),
+    negativeTtl: checkMillis("negativeTtl", negativeTtl ?? 1000),
+    maxEntries: checkInteger("maxEntries", maxEntries ?? 1024, 1),
+  };
+}
+
+/**
+ * Keeps another resolver's answers for a while, and lets concurrent look-ups of a name share one query.
+ *
+ * @example
+ * ```ts
+ * import { CachingNameResolver, DefaultNameResolver } from "@sluice/net";
+ *
+ * const resolver = new CachingNameResolver(new DefaultNameResolver(), { ttl: 5000 });
+ * ```
+ */
+export class CachingNameResolver extends InetNameResolver {
+  readonly #inner: NameResolver<string>;
+  readonly #options: Required<NameCacheOptions>;
+  readonly #cache = new Map<string, { answer: Promise<string[]>; expires: number }>();
+  readonly #queries = new Map<string, Query>();
+
+  /** Wraps a resolver, and closes it with itself. */
+  constructor(inner: NameResolver<string>, options: NameCacheOptions = {}) {
+    super();
+    this.#inner = inner;
+    this.#options = checkCacheOptions(options);
+  }
+
+  /** Answers from the cache, or joins or starts a query. The query stops when its last waiter has aborted. */
+  protected async doResolveAll(name: string, { signal }: AbortOptions): Promise<string[]> {
+    const cached = this.#cache.get(name);
+    if (cached && cached.expires > performance.now()) {
+      remember(this.#cache, name, cached, this.#options.maxEntries);
+      return [...await cached.answer];
+    }
+    const query = this.#queries.get(name) ?? this.#start(name);
+    query.waiters++;
+    const leave = (): void => {
+      if (--query.waiters > 0 || this.#queries.get(name) !== query) return;
+      this.#queries.delete(name);
+      query.stop.abort();
+    };
+    return [...await abortable(query.answer, signal, leave)];
+  }
+
+  /** Forgets every answer. */
+  clear(): void {
+    this.#cache.clear();
+  }
+
+  /** Stops the running queries, forgets every answer and closes the wrapped resolver. */
+  override close(): void {
+    for (const [name, { stop }] of this.#queries) {
+      stop.abort(new UnknownHostError(`Cannot resolve ${name}: the resolver was closed`));
+    }
+    this.#queries.clear();
+    this.clear();
+    this.#inner.close();
+  }
+
+  #start(name: string): Query {
+    const stop = new AbortController(), answer = this.#inner.resolveAll(name, { signal: stop.signal });
+    const query = { answer, stop, waiters: 0 }, { ttl, negativeTtl, maxEntries } = this.#options;
+    const keep = (millis: number): void => {
+      if (stop.signal.aborted) return;
+      this.#queries.delete(name);
+      if (millis > 0) remember(this.#cache, name, { answer, expires: performance.now() + millis }, maxEntries);
+    };
+    answer.then(() => keep(ttl), (error) => {
+      const isAnswer = error instanceof UnknownHostError &&
+        (!error.cause || error.cause instanceof Deno.errors.NotFound);
+      keep(isAnswer ? negativeTtl : 0);
+    });
+    this.#queries.set(name, query);
+    return query;
+  }
+}
