@@ -1,0 +1,115 @@
+import type { ByteBuf } from "../buffer/byte_buf.ts";
+import { discard } from "../buffer/reference_counted.ts";
+import type { ChannelPromise } from "../channel/loop/future.ts";
+import type { ChannelHandler } from "../channel/pipeline/handler.ts";
+import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkSynchronous, toDecoderError, toEncoderError } from "./errors.ts";
+
+/**
+ * A base for encoders from messages to bytes. It allocates the buffer and releases the message.
+ *
+ * @example
+ * ```ts
+ * import { type ByteBuf, type ChannelHandlerContext, MessageToByteEncoder } from "@sluice/net";
+ *
+ * class IntEncoder extends MessageToByteEncoder<number> {
+ *   protected encode(_ctx: ChannelHandlerContext, message: number, out: ByteBuf): void {
+ *     out.writeInt(message);
+ *   }
+ * }
+ * ```
+ */
+export abstract class MessageToByteEncoder<I = unknown> implements ChannelHandler {
+  /** Writes one message's bytes to `out`. A throw fails that write, and none of its bytes are sent. */
+  protected abstract encode(ctx: ChannelHandlerContext, message: I, out: ByteBuf): void;
+
+  /** Whether a write is for this encoder: by default, all are. The others pass. */
+  acceptOutboundMessage(_message: unknown): boolean {
+    return true;
+  }
+
+  /** Encodes and writes. */
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (!this.acceptOutboundMessage(message)) return void ctx.write(message, promise);
+    const out = ctx.alloc.buffer();
+    try {
+      checkSynchronous(this.encode(ctx, message as I, out));
+    } catch (cause) {
+      discard(out);
+      throw toEncoderError(this, cause);
+    } finally {
+      discard(message);
+    }
+    ctx.write(out, promise);
+  }
+}
+
+/** A base for encoders from one kind of message to another. It releases the message, so retain one that you pass on. */
+export abstract class MessageToMessageEncoder<I = unknown, O = unknown> implements ChannelHandler {
+  /** Pushes at least one message to `out`. The write succeeds when all of them have. */
+  protected abstract encode(ctx: ChannelHandlerContext, message: I, out: O[]): void;
+
+  /** Whether a write is for this encoder: by default, all are. The others pass. */
+  acceptOutboundMessage(_message: unknown): boolean {
+    return true;
+  }
+
+  /** Encodes and writes. */
+  write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
+    if (!this.acceptOutboundMessage(message)) return void ctx.write(message, promise);
+    const out: O[] = [];
+    try {
+      checkSynchronous(this.encode(ctx, message as I, out));
+      if (out.length === 0) throw new Error("it gave no message");
+    } catch (cause) {
+      out.forEach(discard);
+      throw toEncoderError(this, cause);
+    } finally {
+      discard(message);
+    }
+    const last = out.pop();
+    for (const part of out) {
+      ctx.write(part).addListener(({ isSuccess, cause }) => isSuccess || promise.tryFailure(cause));
+    }
+    ctx.write(last, promise);
+  }
+}
+
+/**
+ * A base for decoders from one kind of message to another. It releases the message, so retain one that you pass on.
+ *
+ * @example
+ * ```ts
+ * import { type ByteBuf, type ChannelHandlerContext, MessageToMessageDecoder } from "@sluice/net";
+ *
+ * class JsonFrames extends MessageToMessageDecoder<ByteBuf> {
+ *   protected decode(_ctx: ChannelHandlerContext, frame: ByteBuf, out: unknown[]): void {
+ *     out.push(JSON.parse(frame.toString()));
+ *   }
+ * }
+ * ```
+ */
+export abstract class MessageToMessageDecoder<I = unknown, O = unknown> implements ChannelHandler {
+  /** Pushes any number of messages to `out`. A throw costs only this message. */
+  protected abstract decode(ctx: ChannelHandlerContext, message: I, out: O[]): void;
+
+  /** Whether a message is for this decoder: by default, all are. The others pass. */
+  acceptInboundMessage(_message: unknown): boolean {
+    return true;
+  }
+
+  /** Decodes and passes on. */
+  channelRead(ctx: ChannelHandlerContext, message: unknown): void {
+    if (!this.acceptInboundMessage(message)) return void ctx.fireChannelRead(message);
+    const out: O[] = [];
+    try {
+      checkSynchronous(this.decode(ctx, message as I, out));
+    } catch (cause) {
+      throw toDecoderError(this, cause);
+    } finally {
+      discard(message);
+      for (const decoded of out) ctx.fireChannelRead(decoded);
+      if (out.length === 0 && !ctx.channel.config.autoRead) ctx.read();
+    }
+  }
+}

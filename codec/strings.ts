@@ -1,0 +1,135 @@
+import { decodeLatin1, encodeText, type TextEncoding } from "../buffer/_text.ts";
+import { ByteBuf } from "../buffer/byte_buf.ts";
+import { checkBoolean, checkOptions } from "../channel/_checks.ts";
+import type { Context } from "../channel/pipeline/_context.ts";
+import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { toDecoderError } from "./errors.ts";
+import { MessageToByteEncoder, MessageToMessageDecoder } from "./message_codecs.ts";
+
+/** What a {@linkcode StringDecoder} takes. */
+export interface StringDecoderOptions {
+  /** `latin1` (one code point a byte), or any encoding that `TextDecoder` knows: `utf-8`. */
+  encoding?: string;
+  /** Whether invalid bytes are a `DecoderError`, rather than U+FFFD: false. */
+  fatal?: boolean;
+  /** Whether each buffer is a whole text. By default it is if a `ByteToMessageDecoder` comes earlier in the pipeline. */
+  framed?: boolean;
+}
+
+/**
+ * Turns buffers into strings. After a frame decoder each frame gives one string. On a bare stream, a character that is
+ * split across reads stays whole. A byte-order mark at the very start is dropped.
+ *
+ * @example
+ * ```ts
+ * import { EmbeddedChannel, StringDecoder } from "@sluice/net";
+ *
+ * const channel = new EmbeddedChannel(new StringDecoder());
+ * channel.writeInbound(Uint8Array.of(0xc3), Uint8Array.of(0xa9));
+ * console.log(channel.readInbound()); // é
+ * channel.finish();
+ * ```
+ */
+export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array, string> {
+  /** Undefined for `latin1`, which `TextDecoder` would take for windows-1252. */
+  readonly #decoder: TextDecoder | undefined;
+  readonly #framed: boolean | undefined;
+  #isFirst = true;
+  #isMidStream = false;
+
+  /** Makes a decoder for one channel. */
+  constructor(options: StringDecoderOptions = {}) {
+    super();
+    const { encoding = "utf-8", fatal = false, framed } = checkOptions(
+      "StringDecoder",
+      options,
+      "encoding",
+      "fatal",
+      "framed",
+    );
+    checkBoolean("fatal", fatal);
+    this.#decoder = encoding === "latin1" ? undefined : new TextDecoder(encoding, { fatal, ignoreBOM: true });
+    this.#framed = framed === undefined ? framed : checkBoolean("framed", framed);
+  }
+
+  /** Whether a message is bytes. */
+  override acceptInboundMessage(message: unknown): boolean {
+    return message instanceof ByteBuf || message instanceof Uint8Array;
+  }
+
+  /** Listens for the end of input. */
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    const context = ctx as Context;
+    context.attach({
+      inputEnded: () => {
+        this.#finish(context);
+        context.fireInputEnded();
+      },
+    });
+  }
+
+  /** Reports a character that was cut off. */
+  channelInactive(ctx: ChannelHandlerContext): void {
+    this.#finish(ctx as Context);
+    ctx.fireChannelInactive();
+  }
+
+  /** Reports a character that was cut off. */
+  handlerRemoved(ctx: ChannelHandlerContext): void {
+    this.#finish(ctx as Context);
+  }
+
+  /** Decodes one buffer. */
+  protected decode(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array, out: string[]): void {
+    const bytes = message instanceof ByteBuf ? message.unsafeView() : message;
+    const stream = this.#isMidStream = !(this.#framed ?? followsFraming(ctx as Context));
+    let text = this.#decoder?.decode(bytes, { stream }) ?? decodeLatin1(bytes);
+    if (this.#isFirst && (text !== "" || !stream)) {
+      this.#isFirst = false;
+      if (text[0] === "\uFEFF") text = text.slice(1);
+    }
+    if (text !== "" || !stream) out.push(text);
+  }
+
+  #finish(ctx: Context): void {
+    if (!this.#isMidStream) return;
+    this.#isMidStream = false;
+    try {
+      const rest = this.#decoder?.decode();
+      if (rest && !ctx.pipeline.core.dropsInput) ctx.fireChannelRead(rest).fireChannelReadComplete();
+    } catch (cause) {
+      ctx.raise(toDecoderError(this, cause));
+    }
+  }
+}
+
+function followsFraming(ctx: Context): boolean {
+  for (let earlier = ctx.prev; earlier !== undefined; earlier = earlier.prev) {
+    if (earlier.stage?.isFraming && !earlier.isRemoved) return true;
+  }
+  return false;
+}
+
+/** Turns written strings into bytes. Other messages pass. A character that the encoding lacks fails the write. */
+export class StringEncoder extends MessageToByteEncoder<string> {
+  /** It keeps no state. */
+  readonly sharable: boolean = true;
+  readonly #encoding: TextEncoding;
+
+  /** Makes an encoder for `encoding`, UTF-8 by default. */
+  constructor(options: { encoding?: TextEncoding } = {}) {
+    super();
+    this.#encoding = checkOptions("StringEncoder", options, "encoding").encoding ?? "utf-8";
+    if (this.#encoding !== "utf-8") encodeText("", this.#encoding);
+  }
+
+  /** Whether a message is a string. */
+  override acceptOutboundMessage(message: unknown): boolean {
+    return typeof message === "string";
+  }
+
+  /** Writes the text. */
+  protected encode(_ctx: ChannelHandlerContext, message: string, out: ByteBuf): void {
+    out.writeString(message, this.#encoding);
+  }
+}

@@ -1,0 +1,57 @@
+import { ByteBuf } from "../buffer/byte_buf.ts";
+import type { Channel } from "../channel/channel.ts";
+import { holdOpen, messages } from "./message_reader.ts";
+
+/** A channel as a pair of web streams. */
+export interface ChannelStreams<R, W> {
+  /** The messages, with each `ByteBuf` copied to a `Uint8Array`. Cancelling it closes the channel. */
+  readonly readable: ReadableStream<R>;
+  /** Writes and flushes each chunk. Closing it ends the output, and aborting it aborts the channel. */
+  readonly writable: WritableStream<W>;
+}
+
+/**
+ * A channel as web streams, with backpressure and errors both ways. It reads through `messages(channel)`, so call it
+ * when you would call that. After the peer's end of input, the channel waits for a locked `writable` to be closed.
+ *
+ * @example
+ * ```ts
+ * import { type Channel, streams } from "@sluice/net";
+ *
+ * async function compress(channel: Channel): Promise<void> {
+ *   const { readable, writable } = streams(channel);
+ *   await readable.pipeThrough(new CompressionStream("gzip")).pipeTo(writable);
+ * }
+ * ```
+ */
+export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Channel): ChannelStreams<R, W> {
+  const reader = messages(channel), iterator = reader[Symbol.asyncIterator]();
+  let letClose: (() => void) | undefined, isCancelled = false;
+  const readable = new ReadableStream<R>({
+    async pull(controller) {
+      const { done, value } = await iterator.next();
+      using bytes = value instanceof ByteBuf ? value : undefined;
+      if (isCancelled) return;
+      if (!done) controller.enqueue((bytes?.toUint8Array() ?? value) as R);
+      else {
+        if (writable.locked && !channel.isOutputShutdown) letClose ??= holdOpen(reader);
+        controller.close();
+      }
+    },
+    async cancel() {
+      isCancelled = true;
+      await channel.close();
+    },
+  }, { highWaterMark: 0 });
+  const writable = new WritableStream<W>({
+    start: (controller) => controller.signal.addEventListener("abort", () => channel.abort()),
+    async write(chunk) {
+      await channel.writeAndFlush(chunk);
+    },
+    async close() {
+      await channel.shutdownOutput().finally(() => letClose?.());
+    },
+    abort: async () => void await channel.closeFuture,
+  });
+  return { readable, writable };
+}

@@ -1,0 +1,58 @@
+import type { ByteBuf } from "../../buffer/byte_buf.ts";
+import { Unpooled } from "../../buffer/unpooled.ts";
+import { failure } from "./errors.ts";
+
+const ALERT = 21, HANDSHAKE = 22, SERVER_NAME = 0, RECORD_HEADER = 5;
+/** The most that is buffered in search of a server name. */
+const LONGEST_HELLO = 65536 + 1024;
+
+/** Throws unless the first bytes from a peer can begin a TLS record. */
+export function checkLooksLikeTls(bytes: Uint8Array): void {
+  if ((bytes[0] === HANDSHAKE || bytes[0] === ALERT) && (bytes.length < 2 || bytes[1] === 3)) return;
+  const text = String.fromCharCode(...bytes.subarray(0, 8)).replace(/[^ -~]/g, ".");
+  throw failure("ERR_SSL_NOT_TLS", `it sent plaintext, not TLS, starting "${text}"`);
+}
+
+/** Reads a ClientHello (RFC 8446, 4.1.2) as it arrives, for its server name. The engine judges everything else. */
+export class ClientHello {
+  /** Every byte so far, for the engine. */
+  readonly received: ByteBuf = Unpooled.buffer();
+  /** The handshake message, joined from its records. */
+  readonly #message = Unpooled.buffer();
+
+  /** Returns the name, or "" if there is none or it cannot be read, or undefined to wait for more. */
+  add(bytes: Uint8Array): string | undefined {
+    const received = this.received.writeBytes(bytes), message = this.#message;
+    while (received.readableBytes >= RECORD_HEADER) {
+      const length = received.getUnsignedShort(received.readerIndex + 3);
+      if (received.getUnsignedByte(received.readerIndex) !== HANDSHAKE) return "";
+      if (received.readableBytes < RECORD_HEADER + length) break;
+      message.writeBytes(received.skipBytes(RECORD_HEADER), length);
+      if (message.readableBytes >= 4 && message.readableBytes >= 4 + message.getUnsignedMedium(1)) {
+        return nameIn(message);
+      }
+    }
+    return received.writerIndex > LONGEST_HELLO ? "" : undefined;
+  }
+
+  release(): void {
+    this.received.release();
+    this.#message.release();
+  }
+}
+
+function nameIn(hello: ByteBuf): string {
+  try {
+    hello.skipBytes(4 + 2 + 32); // header, version, random
+    hello.skipBytes(hello.readUnsignedByte()); // session id
+    hello.skipBytes(hello.readUnsignedShort()); // cipher suites
+    hello.skipBytes(hello.readUnsignedByte()); // compression methods
+    for (const extensions = hello.readSlice(hello.readUnsignedShort()); extensions.isReadable;) {
+      const type = extensions.readUnsignedShort(), body = extensions.readSlice(extensions.readUnsignedShort());
+      if (type === SERVER_NAME) return body.readString(body.skipBytes(3).readUnsignedShort(), "latin1");
+    }
+  } catch {
+    // A hello that is cut short has no name.
+  }
+  return "";
+}

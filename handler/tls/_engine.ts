@@ -1,0 +1,174 @@
+import type { X509Certificate } from "node:crypto";
+import type { Duplex } from "node:stream";
+import type { TLSSocket } from "node:tls";
+import { ByteBuf } from "../../buffer/byte_buf.ts";
+import { discard } from "../../buffer/reference_counted.ts";
+import { parseIp, toAsciiName } from "../../channel/_ip.ts";
+import { checkLooksLikeTls, ClientHello } from "./_client_hello.ts";
+import { builtIn } from "./_node.ts";
+import { type Policy, policyFor, type TlsVersion } from "./_policy.ts";
+import { peerChain, verifyChain } from "./_verify.ts";
+import { failure } from "./errors.ts";
+
+export interface Session {
+  readonly protocol: TlsVersion;
+  readonly applicationProtocol: string | undefined;
+  readonly serverName: string | undefined;
+  readonly certificate: X509Certificate | undefined;
+}
+
+export interface EngineEvents {
+  ciphertext(bytes: Uint8Array): void;
+  secure(session: Session): void;
+  plaintext(bytes: Uint8Array): void;
+  ended(): void;
+  failed(error: unknown): void;
+}
+
+/** One TLS connection of node:tls, over a `Duplex` whose other side is these methods and events. */
+export class Engine {
+  hasInput = false;
+  readonly #policy: Policy;
+  readonly #wire: Duplex;
+  #events: EngineEvents | undefined;
+  #socket: TLSSocket | undefined;
+  #hello: ClientHello | undefined;
+  #isAccepting = false;
+  /** Buffers that the `Duplex` has not yet passed to the engine. */
+  #lent: unknown[] = [];
+  #onCloseNotify: (() => void) | undefined;
+
+  constructor(policy: Policy, events: EngineEvents) {
+    this.#policy = policy;
+    this.#events = events;
+    this.#wire = new (builtIn("node:stream").Duplex)({
+      read() {},
+      write: (chunk, _encoding, done) => {
+        this.#events?.ciphertext(chunk);
+        const onCloseNotify = this.#onCloseNotify;
+        this.#onCloseNotify = undefined;
+        onCloseNotify?.();
+        done();
+      },
+    });
+    // The socket destroys its stream as soon as it fails or both sides have ended, which is before the alert or the
+    // close_notify has been written to it.
+    this.#wire.destroy = () => this.#wire;
+    this.#wire.on("error", (error) => this.#events?.failed(error));
+  }
+
+  connect(given: string | undefined, port: number | undefined): void {
+    const { credentials, protocols, isInsecure, roots } = this.#policy;
+    const ip = parseIp(given ?? ""), name = ip ? undefined : toAsciiName(given ?? "")?.replace(/\.$/, "");
+    if (!ip && !name && !isInsecure) {
+      throw failure("ERR_TLS_NO_HOST", "there is no host name to verify; pass one to newHandler()");
+    }
+    const socket = builtIn("node:tls").connect({
+      ...credentials,
+      socket: this.#wire,
+      host: ip?.split("%")[0] ?? name,
+      port,
+      servername: name,
+      ALPNProtocols: protocols.length > 0 ? [...protocols] : undefined,
+      rejectUnauthorized: !isInsecure,
+    });
+    this.#adopt(socket).once("secureConnect", () => {
+      this.#established(socket, name, (chain) => roots.length > 0 && verifyChain(chain, roots));
+    });
+  }
+
+  /** Takes over ciphertext. */
+  feed(message: ByteBuf | Uint8Array): void {
+    this.#lent.push(message);
+    const bytes = message instanceof ByteBuf ? message.unsafeView() : message;
+    if (bytes.length > 0 && !this.hasInput) {
+      this.hasInput = true;
+      checkLooksLikeTls(bytes);
+    }
+    if (this.#policy.isServer && !this.#isAccepting) this.#accept(bytes);
+    else if (bytes.length > 0) this.#wire.push(bytes);
+    if (this.#wire.readableLength === 0) { while (this.#lent.length > 0) discard(this.#lent.pop()); }
+  }
+
+  feedEnd(): void {
+    this.#wire.push(null);
+  }
+
+  /** Calls back once all the ciphertext of these bytes has come out. */
+  encrypt(bytes: Uint8Array, done: () => void): void {
+    this.#socket!.write(bytes, (error) => error ? this.#events?.failed(error) : this.#events && done());
+  }
+
+  /** Calls back once the close_notify has come out. Nothing may be left to encrypt. */
+  sendCloseNotify(done: () => void): void {
+    this.#onCloseNotify = done;
+    this.#socket!.end();
+  }
+
+  destroy(): void {
+    this.#events = this.#onCloseNotify = undefined;
+    this.#socket?.destroy();
+    this.#hello?.release();
+    this.#hello = undefined;
+    while (this.#wire.readableLength > 0 && this.#wire.removeAllListeners("data").read() !== null);
+    this.#lent.splice(0).forEach(discard);
+  }
+
+  /** Starts the server's side, once it is known which context the client wants. */
+  #accept(bytes: Uint8Array): void {
+    let policy = this.#policy;
+    if (policy.byName.size > 0) {
+      const hello = this.#hello ??= new ClientHello(), name = hello.add(bytes);
+      if (name === undefined) return;
+      policy = policyFor(policy, name);
+      bytes = hello.received.resetReaderIndex().toUint8Array();
+      hello.release();
+      this.#hello = undefined;
+    }
+    this.#isAccepting = true;
+    const { credentials, protocols, clientAuth } = policy;
+    const server = builtIn("node:tls").createServer({
+      ...credentials,
+      ALPNProtocols: protocols.length > 0 ? [...protocols] : undefined,
+      requestCert: clientAuth !== "none",
+      rejectUnauthorized: clientAuth === "required",
+      handshakeTimeout: 0x7fffffff,
+    });
+    server.on("tlsClientError", (error, socket) => this.#events?.failed(rejectionOf(socket) ?? error));
+    server.on("secureConnection", (socket) => {
+      const name = (socket as { servername?: string }).servername || undefined;
+      this.#established(this.#adopt(socket), name, (chain) => {
+        if (policyFor(this.#policy, name ?? "") !== policy) throw new Error("it asked for two server names");
+        if (chain.length === 0 && clientAuth === "required") throw failure("PEER_DID_NOT_RETURN", "one is required");
+        if (chain.length === 0 || clientAuth === "none") return chain.splice(0);
+        if (!socket.authorized) throw rejectionOf(socket);
+        if (socket.isSessionReused()) verifyChain(chain, policy.roots);
+      });
+    });
+    server.emit("connection", this.#wire);
+    this.#wire.push(bytes);
+  }
+
+  #adopt(socket: TLSSocket): TLSSocket {
+    if (!this.#events) socket.destroy();
+    return this.#socket = socket.on("error", (error) => this.#events?.failed(error));
+  }
+
+  #established(socket: TLSSocket, serverName: string | undefined, verify: (chain: X509Certificate[]) => unknown): void {
+    let session: Session;
+    try {
+      const chain = peerChain(socket), protocol = socket.getProtocol() as TlsVersion;
+      verify(chain);
+      session = { protocol, applicationProtocol: socket.alpnProtocol || undefined, serverName, certificate: chain[0] };
+    } catch (error) {
+      return this.#events?.failed(error);
+    }
+    socket.on("data", (bytes: Uint8Array) => this.#events?.plaintext(bytes)).on("end", () => this.#events?.ended());
+    this.#events?.secure(session);
+  }
+}
+
+function rejectionOf(socket: TLSSocket): Error | undefined {
+  const code = socket.authorizationError && String(socket.authorizationError);
+  return code ? failure(code, `the client certificate was rejected: ${code}`) : undefined;
+}
