@@ -57,13 +57,18 @@ class WorkerThread {
       this.#post({ type: "log", level, message, details: details.map(portable) });
     setLogger({ debug: forward("debug"), info: forward("info"), warn: forward("warn"), error: forward("error") });
     // A worker that ends itself raises no event in its parent, so it says so first. `Deno.exit` fires "unload".
-    scope.addEventListener("unload", () => this.#post({ type: "exit" }));
-    scope.close = () => {
+    const sayExit = (): void => {
+      this.#loop.abortAll();
       this.#post({ type: "exit" });
+    };
+    scope.addEventListener("unload", sayExit);
+    scope.close = () => {
+      sayExit();
       close();
     };
     scope.addEventListener("message", (event) => {
       const { command, request } = (event as MessageEvent<{ command: Command; request?: number }>).data;
+      if (command.type === "exit") return scope.close();
       this.#commands = this.#commands.then(() => this.#answer(command, request));
     });
     this.#loop.onEmpty = () => this.#reportIfIdle();

@@ -1,9 +1,11 @@
 import { Ledger } from "../channel/_threads.ts";
-import { messageOf } from "../channel/errors.ts";
 import { log } from "../channel/logger.ts";
 import { COUNTERS } from "../channel/loop/_loop.ts";
 import { WORKER_URL } from "./_worker.ts";
 import { type Command, type Report, WORKER_NAME } from "./_worker_protocol.ts";
+
+/** How long a worker gets to answer the request to exit. */
+const EXIT_MILLIS = 1000;
 
 export interface WorkerEvents {
   idle(worker: WorkerHandle): void;
@@ -21,20 +23,21 @@ export class WorkerHandle {
   readonly serving: Set<number> = new Set();
   readonly #worker: Worker;
   readonly #requests = new Map<number, PromiseWithResolvers<unknown>>();
+  readonly #ended = Promise.withResolvers<void>();
+  #exitTimer: ReturnType<typeof setTimeout> | undefined;
   #requestsMade = 0;
   #stopCause: Error | undefined;
 
   constructor(index: number, events: WorkerEvents) {
     this.index = index;
     this.#worker = new Worker(WORKER_URL, { type: "module", name: WORKER_NAME });
-    const died = (cause: Error): void => this.#stopCause ? undefined : events.died(this, cause);
     this.#worker.onerror = (event) => {
       event.preventDefault();
-      died(new Error(event.message));
+      this.#died(new Error(event.message), events);
     };
     this.#worker.onmessage = ({ data }: MessageEvent<Report>) => {
       if (data.type === "log") log(data.level, data.message, ...data.details);
-      else if (data.type === "exit") died(new Error("it called close() or Deno.exit()"));
+      else if (data.type === "exit") this.#died(new Error("it called close() or Deno.exit()"), events);
       else if (data.type === "idle") events.idle(this);
       else if (data.type === "reply") this.#replied(data);
     };
@@ -54,14 +57,37 @@ export class WorkerHandle {
     return reply.promise;
   }
 
-  /** Ends the thread, and closes the raw descriptors that it still owned. */
-  stop(cause?: Error): void {
-    if (this.#stopCause) return;
-    this.#stopCause = new Error(`Worker ${this.index} stopped${cause ? `: ${messageOf(cause)}` : ""}`, { cause });
-    this.#worker.terminate();
-    this.ledger.closeAll();
-    for (const { reject } of this.#requests.values()) reject(this.#stopCause);
+  /**
+   * Ends the thread. Deno cannot interrupt running code, and a descriptor that is closed under it could be reused and get
+   * its bytes. So the thread is asked first, and the sockets of one that does not answer are only disconnected.
+   */
+  stop(): Promise<void> {
+    if (!this.#stopCause) {
+      this.tell({ type: "exit" });
+      this.#failRequests(new Error(`Worker ${this.index} was stopped`));
+      this.#exitTimer = setTimeout(() => this.#end("sever"), EXIT_MILLIS);
+    }
+    return this.#ended.promise;
+  }
+
+  #died(cause: Error, events: WorkerEvents): void {
+    const wasExpected = this.#stopCause !== undefined;
+    this.#failRequests(new Error(`Worker ${this.index} died: ${cause.message}`, { cause }));
+    this.#end("close");
+    if (!wasExpected) events.died(this, cause);
+  }
+
+  #failRequests(cause: Error): void {
+    this.#stopCause ??= cause;
+    for (const { reject } of this.#requests.values()) reject(cause);
     this.#requests.clear();
+  }
+
+  #end(descriptors: "close" | "sever"): void {
+    clearTimeout(this.#exitTimer);
+    this.#worker.terminate();
+    this.ledger.clear(descriptors);
+    this.#ended.resolve();
   }
 
   #replied({ request, result, failure }: Report & { type: "reply" }): void {

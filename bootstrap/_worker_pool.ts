@@ -7,8 +7,6 @@ import type { ListenSpec, ServerSpec } from "./_worker_protocol.ts";
 
 /** A worker that dies younger than this is replaced after a growing delay, so that a crash loop does not spin. */
 const HEALTHY_MILLIS = 1000, LONGEST_DELAY = 5000;
-/** How long after a shutdown's timeout a worker that does not answer is terminated. */
-const GRACE_MILLIS = 1000;
 
 /** A server whose connections run on the workers. */
 export interface PooledServer {
@@ -31,6 +29,7 @@ export class WorkerPool implements WorkerEvents {
   /** Set once its handler has loaded everywhere; until then a death fails the bind instead. */
   readonly #servers = new Map<PooledServer, { isStarted: boolean }>();
   readonly #restarts: { delay: number; timer?: ReturnType<typeof setTimeout> }[];
+  readonly #stopping = new Set<Promise<void>>();
   #turn = 0;
 
   constructor(size: number) {
@@ -53,7 +52,8 @@ export class WorkerPool implements WorkerEvents {
       await Promise.all(this.living.map((worker) => this.#load(worker, server)));
       state.isStarted = true;
     } catch (error) {
-      if (isFirst && this.#servers.size === 1) { for (const worker of this.living) this.#retire(worker); }
+      if (isFirst && this.#servers.size === 1) this.living.forEach((worker) => this.#retire(worker));
+      await Promise.all(this.#stopping);
       throw error;
     }
   }
@@ -79,7 +79,7 @@ export class WorkerPool implements WorkerEvents {
 
   async shutDown(timeout: number, signal: AbortSignal | undefined): Promise<void> {
     const stop = (): void => this.living.forEach((worker) => this.#retire(worker));
-    const timer = setTimeout(stop, signal?.aborted ? 0 : Math.min(timeout + GRACE_MILLIS, 0x7fffffff));
+    const timer = setTimeout(stop, signal?.aborted ? 0 : Math.min(timeout, 0x7fffffff));
     signal?.addEventListener("abort", stop);
     this.isShuttingDown = true;
     for (const { timer } of this.#restarts) clearTimeout(timer);
@@ -87,6 +87,7 @@ export class WorkerPool implements WorkerEvents {
     await Promise.allSettled(closing);
     await Promise.allSettled(this.living.map((worker) => worker.ask({ type: "shutDown", timeout })));
     stop();
+    await Promise.all(this.#stopping);
     clearTimeout(timer);
     signal?.removeEventListener("abort", stop);
     this.isTerminated = true;
@@ -100,7 +101,7 @@ export class WorkerPool implements WorkerEvents {
   died(worker: WorkerHandle, cause: Error): void {
     const { index } = worker, restart = this.#restarts[index], lost = Atomics.load(worker.connections, 0);
     if (this.workers[index] !== worker) return;
-    this.#retire(worker, cause);
+    this.#retire(worker);
     if (this.isShuttingDown || ![...this.#servers.values()].some(({ isStarted }) => isStarted)) {
       return lost > 0 ? log("error", `Worker ${index} died with ${lost} connections`, cause) : undefined;
     }
@@ -127,9 +128,10 @@ export class WorkerPool implements WorkerEvents {
     if (this.#servers.has(server)) worker.serving.add(id);
   }
 
-  #retire(worker: WorkerHandle, cause?: Error): void {
+  #retire(worker: WorkerHandle): void {
     if (this.workers[worker.index] !== worker) return;
-    worker.stop(cause);
+    const stopping: Promise<void> = worker.stop().then(() => void this.#stopping.delete(stopping));
+    this.#stopping.add(stopping);
     this.workers[worker.index] = undefined;
     for (const slot of [BYTES_READ, BYTES_WRITTEN]) this.pastCounters[slot] += worker.counters[slot];
     for (const { slots } of this.#servers.keys()) slots.freeAll(worker.index);

@@ -24,7 +24,7 @@ export interface SharedState {
   readonly ledger: Int32Array;
 }
 
-/** What a group tells a worker, which handles these strictly in order. */
+/** What a group tells a worker, which handles all but "exit" strictly in order. */
 export type Command =
   | { type: "start"; index: number; shared: SharedState }
   | { type: "serve"; spec: ServerSpec }
@@ -33,7 +33,8 @@ export type Command =
   | { type: "connection"; id: number; ticket: Ticket }
   | { type: "unserve"; id: number }
   | { type: "message"; message: unknown }
-  | { type: "shutDown"; timeout: number };
+  | { type: "shutDown"; timeout: number }
+  | { type: "exit" };
 
 /** What a worker tells its group. */
 export type Report =

@@ -22,6 +22,10 @@ import type { Unsafe } from "./unsafe.ts";
 const NO_LOOP = new Loop();
 NO_LOOP.isTerminated = true;
 
+// The first stack trace that a thread formats needs a free descriptor, and Deno panics if there is none. That would
+// turn the report of running out of descriptors into a crash, so each thread formats one early.
+let hasFormattedStack = false;
+
 /** A channel's state machine: its `Unsafe` towards the pipeline, and its `SocketEvents` towards the socket. */
 export class Core implements Unsafe, SocketEvents, Resident {
   readonly channel: Channel;
@@ -158,6 +162,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
     this.remoteAddress = socket.remoteAddress;
     this.isReady = isReady;
     if (!isNew) return;
+    hasFormattedStack ||= new Error().stack !== "";
     socket.start(this);
     this.config.applyToSocket();
   }

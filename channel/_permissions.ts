@@ -31,7 +31,7 @@ export function permitted(addresses: readonly SocketAddress[]): readonly SocketA
   const name = toAsciiName(first.hostname) ?? first.hostname;
   const isNameDenied = netPermission(name, first.port) === "denied";
   if (states.includes("granted") && !isNameDenied) return addresses.filter((_, i) => states[i] === "granted");
-  if (states.every((state) => state === "denied")) return addresses;
+  if (states.every((state) => state === "denied")) return [first];
   return [InetSocketAddress.createUnresolved(name, first.port)];
 }
 

@@ -41,7 +41,7 @@ export class Ledger {
   /** This thread's ledger, if it is a worker. */
   static current: Ledger | undefined;
   /** Set by the transport that makes raw descriptors, when its module loads. */
-  static closer: { module: string; close(fd: number): void } | undefined;
+  static closer: { module: string; close(fd: number): void; sever(fd: number): void } | undefined;
   readonly bits: Int32Array;
 
   constructor(bits: Int32Array = new Int32Array(new SharedArrayBuffer(LEDGER_BYTES))) {
@@ -56,10 +56,11 @@ export class Ledger {
     return (Atomics.and(this.bits, fd >> 5, ~(1 << fd)) & 1 << fd) !== 0;
   }
 
-  closeAll(): void {
+  /** Closes each descriptor. While its thread may still use the number, it is only disconnected, and stays taken. */
+  clear(action: "close" | "sever"): void {
     for (let word = 0; word < this.bits.length; word++) {
       if (this.bits[word] === 0) continue;
-      for (let fd = word << 5; fd < word + 1 << 5; fd++) if (this.remove(fd)) Ledger.closer?.close(fd);
+      for (let fd = word << 5; fd < word + 1 << 5; fd++) if (this.remove(fd)) Ledger.closer?.[action](fd);
     }
   }
 }

@@ -34,6 +34,7 @@ const SYMBOLS = {
 } as const;
 
 export const EINTR = 4, EAGAIN = 11, EINPROGRESS = 115;
+const SHUT_RDWR = 2;
 export const CLOEXEC = 0o2000000, NONBLOCK = 0o4000;
 
 /** The name of each error, and the class that Deno gives it. */
@@ -135,4 +136,8 @@ export function addressOf(view: Uint8Array | BigUint64Array): bigint {
 
 // Loading now, where it is allowed, keeps the library's handle out of the resource sanitizer of a user's first test.
 load();
-Ledger.closer = { module: import.meta.url, close: (fd) => void libc?.close(fd) };
+Ledger.closer = {
+  module: import.meta.url,
+  close: (fd) => void libc?.close(fd),
+  sever: (fd) => void libc?.shutdown(fd, SHUT_RDWR),
+};

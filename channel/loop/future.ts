@@ -34,7 +34,6 @@ export interface FutureInternals {
   settle(future: ChannelFuture, isSuccess: boolean, cause: unknown): boolean;
   markWrite(future: ChannelFuture, origin: WriteOrigin): void;
   markFlushed(future: ChannelFuture): void;
-  markObserved(future: ChannelFuture): void;
   isObserved(future: ChannelFuture): boolean;
 }
 
@@ -85,7 +84,6 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
       future.#flags |= UNFLUSHED;
     };
     futures.markFlushed = (future) => void (future.#flags &= ~UNFLUSHED);
-    futures.markObserved = (future) => void (future.#flags |= OBSERVED);
     futures.isObserved = (future) => (future.#flags & OBSERVED) !== 0;
   }
 

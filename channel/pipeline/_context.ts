@@ -15,7 +15,7 @@ import type { ChannelHandlerContext } from "./pipeline.ts";
 export interface InputStage {
   /** Whether it turns a stream into whole frames. */
   readonly isFraming?: boolean;
-  /** Whether the stage before it should keep its next message for now. */
+  /** Whether the stages before it should keep their next message for now. */
   readonly isBusy?: boolean;
   /** The input has ended. The stage calls `ctx.fireInputEnded()` once it has passed everything on. */
   inputEnded(): void;
@@ -146,7 +146,7 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   get isCongested(): boolean {
     let isNearest = true;
     for (let ctx = this.next; ctx !== undefined; ctx = ctx.next) {
-      if (ctx.#isStalled || ctx.#heldMessages > 0 || (isNearest && (ctx.#isAwaiting || ctx.stage?.isBusy))) return true;
+      if (ctx.#isStalled || ctx.#heldMessages > 0 || ctx.stage?.isBusy || (isNearest && ctx.#isAwaiting)) return true;
       if (ctx.#events & E.MESSAGE) isNearest = false;
     }
     return this.pipeline.core.outbound.pausesReads;

@@ -7,7 +7,7 @@ import { parseIp, toAsciiName } from "../../channel/_ip.ts";
 import { checkLooksLikeTls, ClientHello } from "./_client_hello.ts";
 import { builtIn } from "./_node.ts";
 import { type Policy, policyFor, type TlsVersion } from "./_policy.ts";
-import { peerChain, verifyChain } from "./_verify.ts";
+import { peerChain, rejectionOf, verifyChain } from "./_verify.ts";
 import { failure } from "./errors.ts";
 
 export interface Session {
@@ -63,17 +63,25 @@ export class Engine {
     if (!ip && !name && !isInsecure) {
       throw failure("ERR_TLS_NO_HOST", "there is no host name to verify; pass one to newHandler()");
     }
-    const socket = builtIn("node:tls").connect({
-      ...credentials,
-      socket: this.#wire,
-      host: ip?.split("%")[0] ?? name,
-      port,
-      servername: name,
-      ALPNProtocols: protocols.length > 0 ? [...protocols] : undefined,
-      rejectUnauthorized: !isInsecure,
-    });
+    const tls = builtIn("node:tls"),
+      secureContext = tls.createSecureContext(credentials),
+      host = ip?.split("%")[0] ?? name;
+    // The verdict is applied below, because Deno's own rejection calls an expired certificate an untrusted one. A
+    // resumed session would skip the verdict, and Deno resumes none for a context that was given further roots.
+    if (roots.length === 0) secureContext.context.addCACert("\n");
+    const ALPNProtocols = protocols.length > 0 ? [...protocols] : undefined;
+    const options = { socket: this.#wire, secureContext, host, port, servername: name, ALPNProtocols };
+    const socket = tls.connect({ ...options, rejectUnauthorized: false });
     this.#adopt(socket).once("secureConnect", () => {
-      this.#established(socket, name, (chain) => roots.length > 0 && verifyChain(chain, roots));
+      this.#established(socket, name, (chain) => {
+        if (isInsecure) return;
+        if (socket.isSessionReused()) throw new Error("it resumed a session that cannot be verified");
+        if (socket.authorizationError && /ALTNAME/.test(`${socket.authorizationError}`)) {
+          throw tls.checkServerIdentity(host!, socket.getPeerCertificate()) ?? rejectionOf(socket);
+        }
+        if (!socket.authorized) throw rejectionOf(socket) ?? new Error("its certificate was not verified");
+        if (roots.length > 0) verifyChain(chain, roots);
+      });
     });
   }
 
@@ -131,17 +139,17 @@ export class Engine {
       ...credentials,
       ALPNProtocols: protocols.length > 0 ? [...protocols] : undefined,
       requestCert: clientAuth !== "none",
-      rejectUnauthorized: clientAuth === "required",
+      rejectUnauthorized: false, // As on a client, the verdict is applied below.
       handshakeTimeout: 0x7fffffff,
     });
-    server.on("tlsClientError", (error, socket) => this.#events?.failed(rejectionOf(socket) ?? error));
+    server.on("tlsClientError", (error) => this.#events?.failed(error));
     server.on("secureConnection", (socket) => {
       const name = (socket as { servername?: string }).servername || undefined;
       this.#established(this.#adopt(socket), name, (chain) => {
         if (policyFor(this.#policy, name ?? "") !== policy) throw new Error("it asked for two server names");
         if (chain.length === 0 && clientAuth === "required") throw failure("PEER_DID_NOT_RETURN", "one is required");
         if (chain.length === 0 || clientAuth === "none") return chain.splice(0);
-        if (!socket.authorized) throw rejectionOf(socket);
+        if (!socket.authorized) throw rejectionOf(socket) ?? new Error("its certificate was not verified");
         if (socket.isSessionReused()) verifyChain(chain, policy.roots);
       });
     });
@@ -166,9 +174,4 @@ export class Engine {
     socket.on("data", (bytes: Uint8Array) => this.#events?.plaintext(bytes)).on("end", () => this.#events?.ended());
     this.#events?.secure(session);
   }
-}
-
-function rejectionOf(socket: TLSSocket): Error | undefined {
-  const code = socket.authorizationError && String(socket.authorizationError);
-  return code ? failure(code, `the client certificate was rejected: ${code}`) : undefined;
 }

@@ -76,7 +76,7 @@ export class PlaintextQueue {
     outbound.isPrepaid = true;
     this.#lastCiphertext = this.#ctx.write(bytes);
     outbound.isPrepaid = false;
-    futures.markObserved(this.#lastCiphertext);
+    this.#lastCiphertext.addListener(this.#written);
     this.#ctx.flush();
   }
 
@@ -134,6 +134,10 @@ export class PlaintextQueue {
     }
     return batch.bytes;
   }
+
+  readonly #written = ({ isSuccess, cause }: ChannelFuture): void => {
+    if (!isSuccess) this.failAll(cause);
+  };
 
   readonly #encrypted = (): void => {
     const batch = this.#batch, written = this.#lastCiphertext!;

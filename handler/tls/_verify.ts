@@ -12,9 +12,39 @@ export function peerChain(socket: TLSSocket): X509Certificate[] {
   return [...seen].slice(0, LONGEST_CHAIN).map(({ raw }) => new X509Certificate(raw));
 }
 
+/** The content of the DER item at the start of some bytes. */
+function contentOf(der: Uint8Array): Uint8Array {
+  const lengthBytes = der[1] < 0x80 ? 0 : der[1] - 0x80, start = 2 + lengthBytes;
+  const length = lengthBytes === 0 ? der[1] : der.subarray(2, start).reduce((sum, byte) => sum * 256 + byte, 0);
+  return der.subarray(start, start + length);
+}
+
+function derItems(der: Uint8Array): Uint8Array[] {
+  if (der.length === 0) return [];
+  const content = contentOf(der), end = content.byteOffset + content.length - der.byteOffset;
+  return [der.subarray(0, end), ...derItems(der.subarray(end))];
+}
+
+function dateFailure({ subject, validFrom, validTo }: X509Certificate): Error | undefined {
+  if (Date.now() > Date.parse(validTo)) return failure("CERT_HAS_EXPIRED", `${subject} was valid until ${validTo}`);
+  if (Date.now() < Date.parse(validFrom)) return failure("CERT_NOT_YET_VALID", `${subject} is valid from ${validFrom}`);
+}
+
+/** Why the engine did not accept the peer's certificate, if that is what happened. */
+export function rejectionOf(socket: TLSSocket): Error | undefined {
+  if (!socket.authorizationError) return undefined;
+  const code = String(socket.authorizationError);
+  return peerChain(socket).map(dateFailure).find(Boolean) ?? failure(code, code);
+}
+
 function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {
   try {
-    return certificate.issuer === issuer.subject && certificate.verify(issuer.publicKey);
+    if (certificate.issuer !== issuer.subject) return false;
+    const key = issuer.publicKey, { verify } = builtIn("node:crypto");
+    if (key.asymmetricKeyType !== "ec") return certificate.verify(key);
+    // Deno's own method assumes the hash that goes with the curve, and authorities mix them.
+    const [signed, , signature] = derItems(contentOf(certificate.raw));
+    return ["sha256", "sha384", "sha512"].some((hash) => verify(hash, signed, key, contentOf(signature).subarray(1)));
   } catch {
     return false;
   }
@@ -28,8 +58,8 @@ function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): bool
 export function verifyChain([leaf, ...others]: X509Certificate[], roots: readonly X509Certificate[]): void {
   for (let current: X509Certificate | undefined = leaf; current;) {
     const subject: X509Certificate = current;
-    if (Date.now() > Date.parse(subject.validTo)) throw failure("CERT_HAS_EXPIRED", `valid until ${subject.validTo}`);
-    if (Date.now() < Date.parse(subject.validFrom)) throw failure("CERT_NOT_YET_VALID", `from ${subject.validFrom}`);
+    const outOfDate = dateFailure(subject);
+    if (outOfDate) throw outOfDate;
     if (roots.some((root) => root.raw.equals(subject.raw) || isSignedBy(subject, root))) return;
     current = others.find((issuer) => issuer.ca && isSignedBy(subject, issuer));
     others = others.filter((it) => it !== current);

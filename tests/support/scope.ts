@@ -1,0 +1,150 @@
+import { assertEquals } from "@std/assert";
+import { deadline } from "@std/async";
+import * as net from "@sluice/net";
+import { Epoll, EpollServerSocketChannel, EpollSocketChannel } from "@sluice/net/epoll";
+import { Probe } from "./probe.ts";
+
+export const DENO = { name: "deno", server: net.DenoServerSocketChannel, client: net.DenoSocketChannel };
+export const EPOLL = { name: "epoll", server: EpollServerSocketChannel, client: EpollSocketChannel };
+export const TRANSPORTS = Epoll.isAvailable ? [DENO, EPOLL] : [DENO];
+
+/** What a socket test runs over. */
+export interface Stack {
+  name: string;
+  server: new () => net.Channel;
+  client: new () => net.Channel;
+  tls?: boolean;
+  unix?: boolean;
+}
+
+export type Options = [net.ChannelOption<unknown>, unknown][];
+
+export const identity = await net.SelfSignedCertificate.create();
+export const serverTls = net.SslContextBuilder.forServer(identity.certificate, identity.privateKey).build();
+export const clientTls = net.SslContextBuilder.forClient().trust(identity.certificate).build();
+
+export const echo: net.ChannelHandler = {
+  channelRead: (ctx, message) => ctx.write(message),
+  channelReadComplete: (ctx) => ctx.flush(),
+  exceptionCaught: (ctx) => ctx.close(),
+};
+
+/** Lets the I/O that is ready be handled, to show that something does not happen. */
+export async function turns(count = 5) {
+  while (count-- > 0) await new Promise((resolve) => setTimeout(resolve));
+}
+
+/** Waits for state that raises no event, such as a counter that another thread changes. */
+export async function eventually(condition: () => unknown) {
+  for (const end = performance.now() + 10_000; !await condition(); await turns(1)) {
+    if (performance.now() > end) throw new Error(`Never true: ${condition}`);
+  }
+}
+
+/** One test's group, allocator, warnings and clean-up. */
+export class Scope {
+  readonly group = new net.EventLoopGroup();
+  readonly alloc = new net.PooledByteBufAllocator();
+  /** What was logged and not yet taken by the test. Anything left fails it. */
+  readonly logs: string[] = [];
+  readonly stack = new AsyncDisposableStack();
+  #directory: string | undefined;
+  #files = 0;
+
+  constructor(public on: Stack) {}
+
+  tempPath(name = `file-${this.#files++}`): string {
+    if (!this.#directory) {
+      this.#directory = Deno.realPathSync(Deno.makeTempDirSync({ prefix: "sluice-" }));
+    }
+    return `${this.#directory}/${name}`;
+  }
+
+  takeLogs(): string {
+    return this.logs.splice(0).join("\n");
+  }
+
+  freeAddress(): net.SocketAddress {
+    return this.on.unix ? new net.DomainSocketAddress(this.tempPath()) : new net.InetSocketAddress("127.0.0.1", 0);
+  }
+
+  server(handler: net.HandlerOrInitializer, options: Options = []): net.ServerBootstrap {
+    const bootstrap = new net.ServerBootstrap().group(this.group).channel(this.on.server)
+      .childOption(net.ChannelOption.ALLOCATOR, this.alloc)
+      .childHandler(({ pipeline }) => pipeline.addLast(...this.on.tls ? [serverTls.newHandler()] : [], handler));
+    for (const [option, value] of options) bootstrap.childOption(option, value);
+    return bootstrap;
+  }
+
+  client(handler: net.HandlerOrInitializer = {}, options: Options = []): net.Bootstrap {
+    const bootstrap = new net.Bootstrap().group(this.group).channel(this.on.client)
+      .option(net.ChannelOption.ALLOCATOR, this.alloc)
+      .handler(({ pipeline }) => pipeline.addLast(...this.on.tls ? [clientTls.newHandler("localhost")] : [], handler));
+    for (const [option, value] of options) bootstrap.option(option, value);
+    return bootstrap;
+  }
+
+  async listen(handler: net.HandlerOrInitializer, options?: Options): Promise<net.SocketAddress> {
+    return (await this.server(handler, options).bind(this.freeAddress())).localAddress!;
+  }
+
+  /** A connected pair, past any handshake, with a probe last on each side. */
+  async pair(given: { server?: Options; client?: Options; handlers?: net.ChannelHandler[] } = {}) {
+    const atServer = new Probe(), atClient = new Probe(), accepted = Promise.withResolvers<net.Channel>();
+    const address = await this.listen((channel) => {
+      channel.pipeline.addLast(...given.handlers ?? [], atServer);
+      accepted.resolve(channel);
+    }, given.server);
+    const client = await this.client(atClient, given.client).connect(address), server = await accepted.promise;
+    for (const channel of [client, server]) await channel.pipeline.get(net.SslHandler)?.handshakeFuture;
+    return { server, client, atServer, atClient };
+  }
+
+  /** A plain Deno connection, closed with the test. */
+  async dial(address: net.SocketAddress | undefined): Promise<Deno.TcpConn> {
+    return this.stack.use(await Deno.connect({ hostname: address!.ip, port: address!.port! }));
+  }
+
+  /** A port whose backlog is full, so that a connect neither succeeds nor fails. Linux only. */
+  async stalledPort(hostname = "127.0.0.1", port = 0): Promise<number> {
+    ({ port } = this.stack.use(Deno.listen({ hostname, port, tcpBacklog: 1 })).addr);
+    for (let i = 0; i < 2; i++) this.stack.use(await Deno.connect({ hostname, port }));
+    return port;
+  }
+
+  async [Symbol.asyncDispose]() {
+    await this.stack.disposeAsync();
+    await this.group.shutdownGracefully({ timeout: 200 });
+    await turns(2);
+    if (this.#directory) Deno.removeSync(this.#directory, { recursive: true });
+  }
+}
+
+export function closedPort(): number {
+  using listener = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+  return listener.addr.port;
+}
+
+/** Defines a test that fails if it hangs, logs something unexpected, or leaves a buffer or a channel behind. */
+export function test(name: string, run: (scope: Scope) => unknown, on: Stack = DENO, ignore = false) {
+  Deno.test({ name, ignore }, async () => {
+    const scope = new Scope(on), keep = (...parts: unknown[]) => void scope.logs.push(parts.join(" "));
+    const previous = net.setLogger({ debug: keep, info: keep, warn: keep, error: keep });
+    try {
+      await using _ = scope;
+      await deadline(Promise.resolve(run(scope)), 30_000);
+    } finally {
+      net.setLogger(previous);
+    }
+    assertEquals(scope.logs, []);
+    assertEquals(scope.alloc.metrics.activeBuffers, 0, "buffers were not released");
+    const { openChannels, pendingWriteBytes } = scope.group.metrics;
+    assertEquals({ openChannels, pendingWriteBytes }, { openChannels: 0, pendingWriteBytes: 0 });
+  });
+}
+
+export function testEachTransport(name: string, run: (scope: Scope) => unknown, ignore = false) {
+  for (const on of TRANSPORTS) test(`${on.name}: ${name}`, run, on, ignore);
+}
+
+export const notLinux = Deno.build.os !== "linux";

@@ -1,0 +1,4 @@
+// Loads only where JSR can be reached.
+import "@std/assert";
+import "@std/async";
+import "@std/testing/mock";
