@@ -40,11 +40,15 @@ export function rejectionOf(socket: TLSSocket): Error | undefined {
 function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {
   try {
     if (certificate.issuer !== issuer.subject) return false;
-    const key = issuer.publicKey, { verify } = builtIn("node:crypto");
-    if (key.asymmetricKeyType !== "ec") return certificate.verify(key);
-    // Deno's own method assumes the hash that goes with the curve, and authorities mix them.
+    const key = issuer.publicKey, { verify, constants } = builtIn("node:crypto");
+    if (key.asymmetricKeyType !== "ec" && certificate.verify(key)) return true;
+    // That method misses RSA-PSS signatures, and some curves.
+    const pss = { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: constants.RSA_PSS_SALTLEN_DIGEST };
+    const scheme = key.asymmetricKeyType === "ec" ? key : pss;
     const [signed, , signature] = derItems(contentOf(certificate.raw));
-    return ["sha256", "sha384", "sha512"].some((hash) => verify(hash, signed, key, contentOf(signature).subarray(1)));
+    return ["sha256", "sha384", "sha512"].some((hash) =>
+      verify(hash, signed, scheme, contentOf(signature).subarray(1))
+    );
   } catch {
     return false;
   }
