@@ -48,7 +48,7 @@ export function startChild(child: Channel, nextLoop: () => EventLoop, setup: Chi
   const core = child.unsafe as Core;
   try {
     core.moveTo(nextLoop() as Loop);
-    child.config.setOptions(setup.options);
+    for (const [option, value] of setup.options) child.config.setOption(option, value);
     for (const [key, value] of setup.attrs) child.attr(key).set(value);
     child.pipeline.addLast(setup.handler);
     core.register(core.loop, child.newPromise());

@@ -2,7 +2,7 @@ import type { Core } from "../channel/_core.ts";
 import { type AttributeKey, checkKey } from "../channel/attribute.ts";
 import type { Channel } from "../channel/channel.ts";
 import { honours, warnUnhonoured } from "../channel/config/_config.ts";
-import { Settings, storeSetting } from "../channel/config/_settings.ts";
+import { defaultSettings, withSetting } from "../channel/config/_settings.ts";
 import type { ChannelOption } from "../channel/config/option.ts";
 import type { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
 import type { HandlerOrInitializer } from "../channel/pipeline/handler.ts";
@@ -95,8 +95,8 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
   /** Throws an error that names whatever is missing, or could not reach a worker thread. */
   override validate(): this {
     const { childGroup, childHandler, childOptions, childAttrs } = super.validate().config;
-    const settings = new Settings("stream", true);
-    for (const [option, value] of childOptions) storeSetting(settings, option, value);
+    // Water marks that contradict each other throw here, rather than for each connection.
+    [...childOptions].reduce((settings, entry) => withSetting(settings, ...entry), defaultSettings("stream", true));
     if (!(childGroup instanceof WorkerEventLoopGroup)) return this;
     if (!(childHandler instanceof URL)) throw closureError();
     for (const [option, value] of childOptions) checkCloneable(`child option ${option}`, value);

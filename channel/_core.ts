@@ -3,10 +3,11 @@ import { Closer } from "./_closer.ts";
 import { Inbound } from "./_inbound.ts";
 import { Opener } from "./_opener.ts";
 import { Outbound } from "./_outbound.ts";
+import { prepareForExhaustion } from "./_warm_up.ts";
 import type { SocketAddress } from "./address.ts";
 import type { Channel } from "./channel.ts";
 import { Config } from "./config/_config.ts";
-import { Settings } from "./config/_settings.ts";
+import { defaultSettings, type Settings } from "./config/_settings.ts";
 import { ClosedChannelError } from "./errors.ts";
 import { log } from "./logger.ts";
 import { Loop, OPEN_CHANNELS, PENDING_BYTES, type Resident } from "./loop/_loop.ts";
@@ -22,16 +23,11 @@ import type { Unsafe } from "./unsafe.ts";
 const NO_LOOP = new Loop();
 NO_LOOP.isTerminated = true;
 
-// The first stack trace that a thread formats needs a free descriptor, and Deno panics if there is none. That would
-// turn the report of running out of descriptors into a crash, so each thread formats one early.
-let hasFormattedStack = false;
-
 /** A channel's state machine: its `Unsafe` towards the pipeline, and its `SocketEvents` towards the socket. */
 export class Core implements Unsafe, SocketEvents, Resident {
   readonly channel: Channel;
   readonly transport: Transport;
-  readonly settings: Settings;
-  readonly config: Config = new Config(this);
+  settings: Settings;
   readonly inbound: Inbound = new Inbound(this);
   readonly outbound: Outbound = new Outbound(this);
   readonly pipeline: Pipeline;
@@ -55,6 +51,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
   isInputDelivered = false;
   /** Whether the user closed the channel, and so wants no more of the input that decoders hold. */
   dropsInput = false;
+  #config: Config | undefined;
   #closer: Closer | undefined;
   #hasFiredRegistered = false;
   #hasFiredActive = false;
@@ -65,10 +62,14 @@ export class Core implements Unsafe, SocketEvents, Resident {
   constructor(channel: Channel, transport: Transport, accepted: TransportSocket | undefined) {
     this.channel = channel;
     this.transport = transport;
-    this.settings = new Settings(transport.kind, accepted !== undefined);
+    this.settings = defaultSettings(transport.kind, accepted !== undefined);
     this.pipeline = new Pipeline(this, channel);
     this.closeFuture = new ChannelFuture(channel);
     if (accepted) this.adopt(accepted, true);
+  }
+
+  get config(): Config {
+    return this.#config ??= new Config(this);
   }
 
   get hasLoop(): boolean {
@@ -162,9 +163,9 @@ export class Core implements Unsafe, SocketEvents, Resident {
     this.remoteAddress = socket.remoteAddress;
     this.isReady = isReady;
     if (!isNew) return;
-    hasFormattedStack ||= new Error().stack !== "";
+    prepareForExhaustion(this.transport.kind === "listener");
     socket.start(this);
-    this.config.applyToSocket();
+    this.#config?.applyToSocket();
   }
 
   /** Fires the first `channelActive`, and starts or resumes I/O, once the channel is both registered and ready. */
@@ -180,8 +181,8 @@ export class Core implements Unsafe, SocketEvents, Resident {
     this.outbound.pump();
   }
 
-  settingsChanged(wasAutoRead: boolean): void {
-    const { autoRead } = this.settings;
+  changeSettings(settings: Settings): void {
+    const wasAutoRead = this.settings.autoRead, { autoRead } = this.settings = settings;
     if (autoRead !== wasAutoRead) this.inbound.isRequested = false;
     if (autoRead && !wasAutoRead && this.inbound.isStarted) this.channel.read();
     this.outbound.addPending(0);

@@ -9,6 +9,7 @@ import { FileChunks, FileRegion } from "./file_region.ts";
 import { BYTES_WRITTEN, PENDING_BYTES } from "./loop/_loop.ts";
 import { abortable } from "./loop/abort.ts";
 import type { ChannelPromise } from "./loop/future.ts";
+import { WRITABILITY } from "./pipeline/_events.ts";
 import type { OutboundQueue } from "./transport.ts";
 
 /** What the bookkeeping of one write counts for, so that a flood of tiny writes is bounded too. */
@@ -265,7 +266,7 @@ export class Outbound extends WriteQueue implements OutboundQueue {
   #crossMark(): void {
     const core = this.#core;
     this.#isAboveMark = !this.#isAboveMark;
-    if (this.isShut) return;
+    if (this.isShut || !(this.#waiters || core.pipeline.head.reaches(WRITABILITY))) return;
     core.loop.enqueue(() => {
       if (core.isOpen) core.pipeline.fireChannelWritabilityChanged();
       this.wakeWaiters();

@@ -42,15 +42,15 @@ export class WriteQueue {
     return this.first === undefined && this.#firstUnflushed === undefined;
   }
 
-  gather(target: Uint8Array): number {
-    let filled = 0;
-    for (let entry = this.first; entry?.memory !== undefined && filled < target.length; entry = entry.next) {
-      const length = Math.min(entry.length, target.length - filled);
+  gather(target: Uint8Array, start = 0, end: number = target.length): number {
+    let at = start;
+    for (let entry = this.first; entry?.memory !== undefined && at < end; entry = entry.next) {
+      const length = Math.min(entry.length, end - at);
       entry.memory.check("write");
-      entry.memory.copyTo(entry.start, target, filled, length);
-      filled += length;
+      entry.memory.copyTo(entry.start, target, at, length);
+      at += length;
     }
-    return filled;
+    return at - start;
   }
 
   protected append(entry: Entry): Entry {

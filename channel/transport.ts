@@ -91,8 +91,8 @@ export interface SocketEvents {
 export interface OutboundQueue {
   /** The oldest write. */
   readonly first: OutboundEntry | undefined;
-  /** Copies the leading bytes of as many writes as fit, and returns the count. Nothing is removed. */
-  gather(target: Uint8Array): number;
+  /** Copies as many leading bytes as fit into `target`, or a range of it, and returns the count. Nothing is removed. */
+  gather(target: Uint8Array, start?: number, end?: number): number;
   /** Reports that bytes from the front were sent, which completes the writes that they finish. */
   advance(bytes: number): void;
   /** Completes the first write, or fails only that one, and releases its message. */

@@ -4,7 +4,7 @@ import { wrapError } from "../errors.ts";
 import { log } from "../logger.ts";
 import type { Loop } from "../loop/_loop.ts";
 import type { Transport } from "../transport.ts";
-import { CORE_OPTIONS, storeSetting } from "./_settings.ts";
+import { CORE_OPTIONS, withSetting } from "./_settings.ts";
 import type { ChannelConfig } from "./channel_config.ts";
 import { allOptions, ChannelOption, checkOption, type WriteBufferWaterMark } from "./option.ts";
 
@@ -71,8 +71,7 @@ export class Config implements ChannelConfig {
       warnUnhonoured(core.loop, core.transport, option, value);
       return false;
     }
-    const wasAutoRead = core.settings.autoRead;
-    if (storeSetting(core.settings, option, value)) core.settingsChanged(wasAutoRead);
+    if (CORE_OPTIONS.has(option)) core.changeSettings(withSetting(core.settings, option, value));
     else if (core.socket && !this.#apply(option, value)) return false;
     else (this.#socketOptions ??= new Map()).set(option, value);
     return true;

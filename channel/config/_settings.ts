@@ -48,6 +48,15 @@ export class Settings {
 
 const ALL: TransportKind[] = ["stream", "datagram", "listener"], WRITERS: TransportKind[] = ["stream", "datagram"];
 
+const shared = new Map<string, Settings>();
+
+/** The defaults, which channels share until one changes an option. */
+export function defaultSettings(kind: TransportKind, isAccepted: boolean): Settings {
+  const key = isAccepted ? "accepted" : kind;
+  if (!shared.has(key)) shared.set(key, new Settings(kind, isAccepted));
+  return shared.get(key)!;
+}
+
 /** Each core option's field, and the kinds of channel where it has an effect. */
 export const CORE_OPTIONS: ReadonlyMap<O<unknown>, [field: keyof Settings, kinds: TransportKind[]]> = new Map<
   O<unknown>,
@@ -71,8 +80,8 @@ export const CORE_OPTIONS: ReadonlyMap<O<unknown>, [field: keyof Settings, kinds
   [O.MESSAGE_SIZE_ESTIMATOR, ["estimator", WRITERS]],
 ]);
 
-/** Stores a validated core option, and returns false for any other. */
-export function storeSetting(settings: Settings, option: O<unknown>, value: unknown): boolean {
+/** A copy with one validated option changed, or the same settings if it is no core option. */
+export function withSetting(settings: Settings, option: O<unknown>, value: unknown): Settings {
   const row = CORE_OPTIONS.get(option);
-  return row !== undefined && Reflect.set(settings, row[0], value);
+  return row ? Object.assign(new Settings("stream", false), settings, { [row[0]]: value }) : settings;
 }

@@ -11,6 +11,12 @@ import { CompletionSocket } from "./_completion_socket.ts";
 /** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
 const JOIN_BELOW = 32768, JOIN_LIMIT = 65536;
 
+/**
+ * The streams whose write starts in the next microtask. A system call leaves the processor's caches cold, so the
+ * handlers of all the reads that completed together run first, and then their writes.
+ */
+let waiting: DenoStream[] = [];
+
 export class DenoStream extends CompletionSocket<number | null> {
   readonly localAddress: SocketAddress;
   readonly remoteAddress: SocketAddress;
@@ -19,6 +25,7 @@ export class DenoStream extends CompletionSocket<number | null> {
   #queue: OutboundQueue | undefined;
   /** The memory that the pending write reads, which must not go back to the pool before it ends. */
   #outgoing: Memory | undefined;
+  #unsent: Uint8Array | undefined;
   #writing: Promise<void> | undefined;
   #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
 
@@ -71,8 +78,22 @@ export class DenoStream extends CompletionSocket<number | null> {
       this.#outgoing = internals.memory(joined.retain());
     }
     this.#queue = queue;
-    this.#writing = this.#conn.write(bytes).then(this.#wrote, this.#wrote);
+    this.#unsent = bytes;
+    if (bytes.length >= JOIN_BELOW) this.#send(); // While its bytes are still in the cache.
+    else if (waiting.push(this) === 1) queueMicrotask(DenoStream.#sendWaiting);
     return false;
+  }
+
+  static #sendWaiting(): void {
+    const streams = waiting;
+    waiting = [];
+    for (const stream of streams) stream.#send();
+  }
+
+  #send(): void {
+    if (this.#unsent === undefined) return;
+    this.#writing = this.#conn.write(this.#unsent).then(this.#wrote, this.#wrote);
+    this.#unsent = undefined;
   }
 
   readonly #wrote = (result: unknown): void => {
@@ -120,6 +141,7 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   protected free(): Promise<void> | undefined {
+    this.#send(); // What was flushed before an abort still gets its one try.
     this.#conn.close();
     return this.#writing;
   }

@@ -14,6 +14,9 @@ const SYMBOLS = {
   // Sizes stay below 2 GiB and travel in registers, so 32-bit types avoid a bigint on every call.
   recv: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
   send: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
+  // An address that is already known saves the look at a buffer, which matters between back-to-back calls.
+  recvAt: { name: "recv", parameters: ["i32", "u64", "u32", "i32"], result: "i32" },
+  sendAt: { name: "send", parameters: ["i32", "u64", "u32", "i32"], result: "i32" },
   sendmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   sendfile: { parameters: ["i32", "i32", "buffer", "usize"], result: "i32" },
   ioctl: { parameters: ["i32", "u64", "buffer"], result: "i32" },

@@ -1,11 +1,12 @@
 import { log } from "../logger.ts";
+import { Batch, BATCH_CALLS } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, libc, own } from "./_libc.ts";
 
 export const IN = 0x1, OUT = 0x4, BROKEN = 0x8 | 0x10;
 const ADD = 1, DELETE = 2, MODIFY = 3;
 /** `struct epoll_event` in 32-bit words: packed on x86-64, padded elsewhere. Its data is a descriptor and a serial. */
 const STRIDE = Deno.build.arch === "x86_64" ? 3 : 4, FD = STRIDE - 2, SERIAL = STRIDE - 1;
-const BATCH = 256;
+const MOST_EVENTS = 256;
 /** How long to keep polling after the last event. It is about what parking and waking would cost. */
 const SPIN_MILLIS = 0.1;
 /** How long one turn may keep Deno's own loop waiting. */
@@ -13,25 +14,33 @@ const TURN_MILLIS = 1;
 /** Ends a park that nothing else would, as in a worker that was terminated. */
 const PARK_MILLIS = 60_000;
 
+/** Made once for the thread. */
+let batches: [Batch, Batch] | undefined;
+
 export interface Watcher {
   readonly fd: number;
   /** Tells this use of the descriptor from earlier ones. */
   readonly serial: number;
+  /** May add a receive to the batch that runs before `ready`. */
+  prepare(events: number, receives: Batch): void;
   ready(events: number): void;
 }
 
 /**
  * One level-triggered epoll instance for the thread, which exists while it has sockets. Under load it polls without
- * blocking, once for each turn of Deno's loop. When idle it waits on another thread, and uses no CPU.
+ * blocking, and gives Deno's loop a turn each millisecond. When idle it waits on another thread, and uses no CPU.
  */
 export class Poller {
   static #current: Poller | undefined;
+  readonly sends: Batch = (batches ??= [new Batch(), new Batch()])[0];
   readonly #fd: number;
   /** A pipe whose closing ends a park. */
   readonly #waker = new Int32Array(2);
   readonly #watchers: (Watcher | undefined)[] = [];
-  readonly #events = new Int32Array(BATCH * STRIDE);
+  readonly #events = new Int32Array(MOST_EVENTS * STRIDE);
   readonly #change = new Int32Array(STRIDE);
+  readonly #receives = batches![1];
+  #isBatching = false;
   #size = 0;
   #next = 0;
   #count = 0;
@@ -79,29 +88,54 @@ export class Poller {
 
   readonly #turn = (): void => {
     this.#parked = undefined;
-    if (this.#size === 0) return;
-    if (this.#next >= this.#count) {
-      this.#next = 0;
-      this.#count = libc.epoll_wait(this.#fd, this.#events, BATCH, 0); // An interrupted call counts as an empty one.
+    let now = performance.now();
+    // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
+    for (const deadline = now + TURN_MILLIS; now < deadline && this.#size > 0 && this.#fetch();) {
+      this.#dispatch(deadline);
+      this.#busyAt = now = performance.now();
     }
-    if (this.#count > 0) this.#dispatch();
-    else if (performance.now() - this.#busyAt > SPIN_MILLIS) return this.#park();
-    setImmediate(this.#turn);
+    if (this.#size === 0) return;
+    if (now - this.#busyAt > SPIN_MILLIS) this.#park();
+    else setImmediate(this.#turn);
   };
 
-  #dispatch(): void {
-    const events = this.#events, deadline = this.#count > 1 ? performance.now() + TURN_MILLIS : Infinity;
-    // Reading the clock costs as much as a small handler, so it is read after 2, 4, 8, 16 and then every 16 events.
-    for (let done = 1; this.#next < this.#count; done++) {
-      const at = this.#next++ * STRIDE, watcher = this.#watchers[events[at + FD]];
+  /** Takes new events once the last are done, and returns whether any event waits. */
+  #fetch(): boolean {
+    if (this.#next < this.#count) return true;
+    this.#next = 0;
+    return (this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0)) > 0; // EINTR counts as none.
+  }
+
+  /** Handles the next group of events, or as many as there is time for. */
+  #dispatch(deadline: number): void {
+    const end = Math.min(this.#count, this.#next + BATCH_CALLS);
+    this.#isBatching = end - this.#next > 1;
+    if (this.#isBatching) {
+      for (let i = this.#next; i < end; i++) this.#watcherAt(i)?.prepare(this.#events[i * STRIDE], this.#receives);
+      this.#receives.receive();
+    }
+    for (let done = 1; this.#next < end; done++) {
+      const index = this.#next++;
       try {
-        if (watcher?.serial === events[at + SERIAL]) watcher.ready(events[at]);
+        this.#watcherAt(index)?.ready(this.#events[index * STRIDE]);
       } catch (error) {
         log("error", "An epoll socket failed outside its channel", error);
       }
-      if (done > 1 && (done & (done - 1) & 15) === 0 && performance.now() > deadline) break;
+      // Reading the clock costs as much as a small handler, so it is read after 2, 4, 8 and 16 events.
+      if (done > 1 && (done & done - 1) === 0 && performance.now() > deadline) break;
     }
-    this.#busyAt = performance.now();
+    this.#isBatching = false;
+    this.sends.finishSends();
+  }
+
+  #watcherAt(index: number): Watcher | undefined {
+    const watcher = this.#watchers[this.#events[index * STRIDE + FD]];
+    return watcher?.serial === this.#events[index * STRIDE + SERIAL] ? watcher : undefined;
+  }
+
+  /** Whether a small send can join the batch of the sockets being handled. */
+  get isBatching(): boolean {
+    return this.#isBatching && !this.sends.isFull;
   }
 
   /** Waits with `poll`, which takes no event out of the set. */

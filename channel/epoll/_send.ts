@@ -1,10 +1,10 @@
 import type { Entry } from "../_write_queue.ts";
 import { addressOf, libc } from "./_libc.ts";
 
-const MSG_NOSIGNAL = 0x4000;
+export const MSG_NOSIGNAL = 0x4000;
 /** Shorter writes are copied together, which costs less than taking each one's address. */
 const COPY_BELOW = 2048;
-const MOST_PIECES = 64, MOST_BYTES = 1 << 30;
+const MOST_PIECES = 64, MOST_BYTES = 1 << 29;
 
 const joined = new Uint8Array(65536);
 const pieces = new BigUint64Array(2 * MOST_PIECES);
@@ -20,7 +20,7 @@ export let offered = 0;
  * bytes when the call returns, and the queue holds their memory until then.
  */
 export function sendEntries(fd: number, first: Entry): number {
-  if (first.next?.memory === undefined) {
+  if (first.next?.memory === undefined || first.length > MOST_BYTES) {
     const memory = first.memory!;
     memory.check("write");
     offered = Math.min(first.length, MOST_BYTES);
@@ -37,7 +37,7 @@ export function sendEntries(fd: number, first: Entry): number {
       memory.copyTo(start, joined, filled, length);
       filled += length;
     } else {
-      if (count > MOST_PIECES - 3 || offered >= MOST_BYTES) break;
+      if (count > MOST_PIECES - 3 || offered + length > MOST_BYTES) break;
       if (filled > runStart) setPiece(count++, joinedAt(runStart), filled - runStart);
       runStart = filled;
       setPiece(count++, addressOf(memory.bytes) + BigInt(start), length);

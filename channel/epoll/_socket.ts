@@ -1,6 +1,7 @@
 import type { SocketAddress } from "../address.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { OpenRequest, SocketEvents } from "../transport.ts";
+import type { Batch } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, disown, libc, NONBLOCK, own } from "./_libc.ts";
 import { getSocketOption, setSocketOption } from "./_options.ts";
 import { BROKEN, IN, OUT, Poller, type Watcher } from "./_poller.ts";
@@ -30,7 +31,7 @@ export abstract class EpollSocket implements Watcher {
   readonly serial: number = serials = serials + 1 & 0x3fffffff;
   protected events!: SocketEvents;
   protected isClosed = false;
-  #poller: Poller | undefined;
+  protected poller: Poller | undefined;
   #wanted = 0;
   #armed = 0;
 
@@ -41,6 +42,12 @@ export abstract class EpollSocket implements Watcher {
 
   /** The socket can take more output, or has failed. */
   protected onWritable(): void {}
+
+  prepare(_events: number, _receives: Batch): void {}
+
+  protected get isReading(): boolean {
+    return (this.#wanted & IN) !== 0;
+  }
 
   start(events: SocketEvents): void {
     this.events = events;
@@ -69,7 +76,7 @@ export abstract class EpollSocket implements Watcher {
 
   #arm(): void {
     if (this.isClosed) return;
-    (this.#poller ??= Poller.add(this)).change(this, this.#armed, this.#wanted);
+    (this.poller ??= Poller.add(this)).change(this, this.#armed, this.#wanted);
     this.#armed = this.#wanted;
   }
 
@@ -87,7 +94,7 @@ export abstract class EpollSocket implements Watcher {
     // A child process between fork and exec shares the descriptor, so closing alone may not take it out of the set.
     if (this.#armed !== 0) this.#arm();
     this.isClosed = true;
-    return this.#poller?.remove(this);
+    return this.poller?.remove(this);
   }
 
   close(): Promise<void> | undefined {

@@ -17,8 +17,9 @@ import {
   own,
   systemError,
 } from "./_libc.ts";
+import { type Batch, BATCH_BYTES, type BatchMember } from "./_batch.ts";
 import { takeError } from "./_options.ts";
-import { OUT } from "./_poller.ts";
+import { IN, OUT } from "./_poller.ts";
 import { offered, sendEntries } from "./_send.ts";
 import { authorize, encode, localAddressOf } from "./_sockaddr.ts";
 import { EpollSocket } from "./_socket.ts";
@@ -28,11 +29,20 @@ const SHUT_WR = 1, SIOCOUTQ = 0x5411n;
 const FILE_STEP = 256 << 10;
 const fileOffset = new BigInt64Array(1), queued = new Int32Array(1);
 
-export class EpollStream extends EpollSocket implements TransportSocket {
+export class EpollStream extends EpollSocket implements TransportSocket, BatchMember {
   localAddress: SocketAddress | undefined;
   remoteAddress: SocketAddress | undefined;
   #onConnected: (() => void) | undefined;
   #file = -1;
+  /** The buffer and the result of a receive that a batch made ahead of `read`. */
+  #incoming: ByteBuf | undefined;
+  #received = 0;
+  #isBulk = false;
+  #hasRead = false;
+  #retriesToSkip = 0;
+  /** The queue and the length of a send that waits in a batch. */
+  #sending: OutboundQueue | undefined;
+  #offered = 0;
 
   constructor(fd: number, family: number, local?: SocketAddress, remote?: SocketAddress) {
     super(fd, family);
@@ -62,27 +72,82 @@ export class EpollStream extends EpollSocket implements TransportSocket {
     this.remoteAddress = address.ip === undefined ? address : new InetSocketAddress(address.ip, address.port!);
   }
 
+  override prepare(events: number, receives: Batch): void {
+    if ((events & IN) === 0 || !this.isReading || this.#isBulk || this.#incoming !== undefined) return;
+    try {
+      const buf = this.events.allocateReadBuffer();
+      if ((this.#isBulk = buf.capacity > BATCH_BYTES)) buf.release();
+      else receives.add(this, (this.#incoming = buf).capacity);
+    } catch {
+      // The allocator fails again in `read`, where the channel reports it.
+    }
+  }
+
+  override ready(events: number): void {
+    this.#hasRead = false;
+    super.ready(events);
+  }
+
+  received(result: number, bytes: Uint8Array, at: number): void {
+    if (result > 0) internals.memory(this.#incoming!).copyFrom(0, bytes, at, result);
+    this.#received = result;
+  }
+
+  override setReading(isOn: boolean): void {
+    super.setReading(isOn);
+    // The kernel no longer has what a batch received just before a pause, so no event would come for it.
+    if (isOn && this.#incoming !== undefined) queueMicrotask(() => this.isReading && this.events.readable());
+  }
+
   read(): ByteBuf | null | undefined {
-    const buf = this.events.allocateReadBuffer(), memory = internals.memory(buf);
-    const length = libc.recv(this.fd, memory.bytes as Uint8Array<ArrayBuffer>, memory.capacity, 0);
-    if (length > 0) {
-      internals.filled(buf, length);
+    let buf = this.#incoming, result = this.#received;
+    this.#incoming = undefined;
+    const isRetry = this.#hasRead;
+    this.#hasRead = true;
+    if (buf === undefined) {
+      if (isRetry && this.#retriesToSkip > 0) return void this.#retriesToSkip--;
+      const memory = internals.memory(buf = this.events.allocateReadBuffer());
+      result = orErrno(libc.recv(this.fd, memory.bytes as Uint8Array<ArrayBuffer>, memory.capacity, 0));
+    }
+    if (result > 0) {
+      this.#isBulk = buf.capacity > BATCH_BYTES;
+      internals.filled(buf, result);
       return buf;
     }
-    const failure = errno[0];
     buf.release();
-    if (length === 0) return null;
-    if (failure !== EAGAIN && failure !== EINTR) throw systemError(failure);
-    return undefined;
+    // Messages that fill the buffer exactly make every second read a vain one. The poller reports whatever is left.
+    this.#retriesToSkip = isRetry ? 15 : 0;
+    if (result !== 0 && result !== -EAGAIN && result !== -EINTR) throw systemError(-result);
+    return result === 0 ? null : undefined;
   }
 
   write(queue: OutboundQueue): boolean {
-    const sent = sendEntries(this.fd, queue.first as Entry);
-    if (sent < 0) return this.#retry();
-    const isFull = sent < offered;
-    if (isFull) this.want(OUT);
-    queue.advance(sent);
-    return !isFull;
+    const first = queue.first as Entry, poller = this.poller;
+    if (first.length > BATCH_BYTES || !poller?.isBatching) {
+      return this.#advance(queue, orErrno(sendEntries(this.fd, first)), offered);
+    }
+    this.#offered = poller.sends.addSend(this, queue);
+    this.#sending = queue;
+    return false;
+  }
+
+  sent(result: number): void {
+    const queue = this.#sending!;
+    this.#sending = undefined;
+    try {
+      if (!this.isClosed && this.#advance(queue, result, this.#offered)) this.events.writable();
+    } catch (error) {
+      this.events.writable(error);
+    }
+  }
+
+  /** Takes the result of a send, and returns whether the socket may have room for more. */
+  #advance(queue: OutboundQueue, result: number, offered: number): boolean {
+    if (result === -EINTR) return true;
+    if (result < 0 && result !== -EAGAIN) throw systemError(-result);
+    if (result < offered) this.want(OUT);
+    if (result > 0) queue.advance(result);
+    return result >= offered;
   }
 
   /** `sendfile` cannot be told to skip SIGPIPE, but Deno ignores that signal. */
@@ -92,20 +157,10 @@ export class EpollStream extends EpollSocket implements TransportSocket {
       this.#file = own(libc.open(cString(region.path), CLOEXEC));
     }
     fileOffset[0] = BigInt(region.position + region.count - remaining);
-    const sent = libc.sendfile(this.fd, this.#file, fileOffset, BigInt(Math.min(remaining, FILE_STEP)));
-    if (sent < 0) return this.#retry();
+    const sent = orErrno(libc.sendfile(this.fd, this.#file, fileOffset, BigInt(Math.min(remaining, FILE_STEP))));
     if (sent === 0) throw shortFileError(region);
     if (sent === remaining) this.#closeFile();
-    queue.advance(sent);
-    return true;
-  }
-
-  /** After a write that failed: true to try again now, or false to wait. */
-  #retry(): boolean {
-    if (errno[0] === EINTR) return true;
-    if (errno[0] !== EAGAIN) throw systemError();
-    this.want(OUT);
-    return false;
+    return this.#advance(queue, sent, 1);
   }
 
   protected override onWritable(): void {
@@ -124,6 +179,10 @@ export class EpollStream extends EpollSocket implements TransportSocket {
   }
 
   override close(): Promise<void> | undefined {
+    // The batch must not use the descriptor once it is closed, and what was flushed before an abort gets its one try.
+    if (this.#sending) this.poller!.sends.send();
+    this.#incoming?.release();
+    this.#incoming = undefined;
     this.#closeFile();
     return super.close();
   }
@@ -132,4 +191,8 @@ export class EpollStream extends EpollSocket implements TransportSocket {
     if (this.#file >= 0) closeFd(this.#file);
     this.#file = -1;
   }
+}
+
+function orErrno(result: number): number {
+  return result < 0 ? -errno[0] : result;
 }

@@ -107,7 +107,8 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
     if (typeof listener !== "function") throw new TypeError("Cannot add a listener that is not a function");
     this.#flags |= OBSERVED;
     if (this.isDone) runLogged("A future's listener", listener, this);
-    else (this.#listeners ??= []).push(listener as ChannelFutureListener);
+    else if (this.#listeners) this.#listeners.push(listener as ChannelFutureListener);
+    else this.#listeners = [listener as ChannelFutureListener]; // A push would reserve room for 17.
     return this;
   }
 

@@ -4,9 +4,9 @@ import type { SocketAddress } from "../address.ts";
 import type { Channel } from "../channel.ts";
 import { log } from "../logger.ts";
 import type { Loop } from "../loop/_loop.ts";
-import { Queue } from "../loop/_queue.ts";
 import { type ChannelFuture, ChannelPromise, futures, type WriteOrigin } from "../loop/future.ts";
 import * as E from "./_events.ts";
+import { HeldEvents } from "./_held_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
 import type { ChannelHandler } from "./handler.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
@@ -40,13 +40,8 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   #events = 0;
   /** The events that stop here: all inbound ones while any are held, so that none overtakes another. */
   #stops = 0;
-  #holds = 0;
-  #isHolding = false;
-  #isReplaying = false;
-  #isAwaiting = false;
+  #held: HeldEvents | undefined;
   #isStalled = false;
-  #held: Queue<[event: number, argument: unknown]> | undefined;
-  #heldMessages = 0;
 
   constructor(pipeline: Pipeline, name: string, handler: ChannelHandler, events = 0) {
     this.pipeline = pipeline;
@@ -102,28 +97,28 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
 
   #setEvents(events: number): void {
     this.#events = events;
-    this.#stops = this.#isHolding ? events | E.ALL_INBOUND : events;
+    this.#stops = this.#held ? events | E.ALL_INBOUND : events;
   }
 
   // Holding events back
 
   /** Makes inbound events wait here until the matching `unhold`. */
   hold(): void {
-    this.#holds++;
-    this.#isHolding = true;
+    (this.#held ??= new HeldEvents()).holds++;
     this.#stops |= E.ALL_INBOUND;
   }
 
   unhold(): void {
-    if (--this.#holds > 0 || this.#isReplaying) return;
-    this.#isReplaying = true;
-    for (let next; this.#holds === 0 && (next = this.#held?.shift());) {
-      if (next[0] === E.MESSAGE) this.#countHeld(-1);
+    const held = this.#held!;
+    if (--held.holds > 0 || held.isReplaying) return;
+    held.isReplaying = true;
+    for (let next; held.holds === 0 && (next = held.shift());) {
+      if (next[0] === E.MESSAGE) this.pipeline.addBacklog(-1);
       this.#dispatch(next[0], next[1]);
     }
-    this.#isReplaying = false;
-    if (this.#holds > 0) return;
-    this.#isHolding = false;
+    held.isReplaying = false;
+    if (held.holds > 0) return;
+    this.#held = undefined;
     this.#stops = this.#events;
     if (this.isRemoved && this.prev.next === this) {
       this.prev.next = this.next;
@@ -146,7 +141,7 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   get isCongested(): boolean {
     let isNearest = true;
     for (let ctx = this.next; ctx !== undefined; ctx = ctx.next) {
-      if (ctx.#isStalled || ctx.#heldMessages > 0 || ctx.stage?.isBusy || (isNearest && ctx.#isAwaiting)) return true;
+      if (ctx.#isStalled || ctx.#held?.messages || ctx.stage?.isBusy || (isNearest && ctx.#held?.isAwaiting)) return true;
       if (ctx.#events & E.MESSAGE) isNearest = false;
     }
     return this.pipeline.core.outbound.pausesReads;
@@ -154,26 +149,17 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
 
   /** Gives up the messages that wait here or in the stage, oldest first. */
   takeBuffered(): unknown[] {
-    const messages = this.stage?.takeBuffered?.() ?? [];
-    for (const entry of this.#held?.takeAll() ?? []) {
-      if (entry[0] === E.MESSAGE) messages.push(entry[1]);
-      else this.#held!.push(entry);
-    }
-    this.#countHeld(-this.#heldMessages);
-    return messages;
-  }
-
-  #countHeld(change: number): void {
-    this.#heldMessages += change;
-    this.pipeline.addBacklog(change);
+    const own = this.stage?.takeBuffered?.() ?? [], held = this.#held?.takeMessages() ?? [];
+    this.pipeline.addBacklog(-held.length);
+    return [...own, ...held];
   }
 
   #await(result: Promise<unknown>): void {
     this.hold();
-    this.#isAwaiting = true;
+    this.#held!.isAwaiting = true;
     this.pipeline.running++;
     const done = (): void => {
-      this.#isAwaiting = false;
+      this.#held!.isAwaiting = false;
       this.unhold();
       this.pipeline.handlerSettled();
     };
@@ -187,11 +173,9 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
 
   /** Gives an event to this context itself. */
   deliver(event: number, argument?: unknown): void {
-    if (!this.#isHolding) return this.#dispatch(event, argument);
-    const held = this.#held ??= new Queue();
-    if (event === E.READ_COMPLETE && held.peekLast()?.[0] === event) return;
-    held.push([event, argument]);
-    if (event === E.MESSAGE) this.#countHeld(1);
+    if (this.#held === undefined) return this.#dispatch(event, argument);
+    this.#held.push(event, argument);
+    if (event === E.MESSAGE) this.pipeline.addBacklog(1);
   }
 
   /** Gives this context an error of its own handler, ahead of any events that wait here. */
@@ -199,10 +183,19 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     this.#dispatch(E.EXCEPTION, error);
   }
 
-  #fire(event: number, argument?: unknown): this {
+  /** Whether an event given to this context could reach a handler, now or after waiting. */
+  reaches(event: number): boolean {
+    return this.#held !== undefined || this.#following(event) !== this.pipeline.tail;
+  }
+
+  #following(event: number): Context {
     let ctx = this.next;
     while ((ctx.#stops & event) === 0) ctx = ctx.next;
-    ctx.deliver(event, argument);
+    return ctx;
+  }
+
+  #fire(event: number, argument?: unknown): this {
+    this.#following(event).deliver(event, argument);
     return this;
   }
 

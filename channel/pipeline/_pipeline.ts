@@ -28,6 +28,9 @@ const DROP: Unhandled = {
   error: (error, { channel }) => log("warn", `No handler took an error on ${channel}`, error),
 };
 
+/** Kept so that all channels share one copy of each name. */
+const generatedNames = new Map<string, string[]>();
+
 export class Pipeline implements ChannelPipeline {
   readonly core: Core;
   readonly channel: Channel;
@@ -94,10 +97,11 @@ export class Pipeline implements ChannelPipeline {
 
   context(selector: HandlerSelector | Context): Context | undefined {
     if (selector instanceof Context) return selector;
-    return this.#contexts().find(({ name, handler }) =>
-      name === selector || handler === selector ||
-      (typeof selector === "function" && selector.prototype && handler instanceof selector)
-    );
+    const type = typeof selector === "function" && selector.prototype ? selector : undefined;
+    for (let ctx = this.head.next; ctx !== this.tail; ctx = ctx.next) {
+      if (ctx.isRemoved) continue;
+      if (ctx.name === selector || ctx.handler === selector || (type && ctx.handler instanceof type)) return ctx;
+    }
   }
 
   get names(): string[] {
@@ -145,7 +149,9 @@ export class Pipeline implements ChannelPipeline {
 
   #generateName(handler: ChannelHandler): string {
     const type = handler.constructor?.name, base = !type || type === "Object" ? "handler" : type;
-    for (let n = 0;; n++) if (!this.context(`${base}#${n}`)) return `${base}#${n}`;
+    let names = generatedNames.get(base);
+    if (!names) generatedNames.set(base, names = []);
+    for (let n = 0;; n++) if (!this.context(names[n] ??= `${base}#${n}`)) return names[n];
   }
 
   // Life cycle
