@@ -92,6 +92,8 @@ export abstract class CompletionSocket<T> implements TransportSocket {
 
   #notify(): void {
     if (this.#isReading && this.#state >= DONE) this.events.readable();
-    this.#next();
+    // After a full read the next one is tried at once, and finds more if the other sockets have had their turn first.
+    if (this.streak > 0) queueMicrotask(() => this.#next());
+    else this.#next();
   }
 }

@@ -9,6 +9,8 @@ const STRIDE = Deno.build.arch === "x86_64" ? 3 : 4, FD = STRIDE - 2, SERIAL = S
 const MOST_EVENTS = 256;
 /** How long to keep polling after the last event. It is about what parking and waking would cost. */
 const SPIN_MILLIS = 0.1;
+/** How long to poll without a break before giving Deno's loop a turn. */
+const LULL_MILLIS = 0.02;
 /** How long one turn may keep Deno's own loop waiting. */
 const TURN_MILLIS = 1;
 /** Ends a park that nothing else would, as in a worker that was terminated. */
@@ -102,8 +104,12 @@ export class Poller {
   /** Takes new events once the last are done, and returns whether any event waits. */
   #fetch(): boolean {
     if (this.#next < this.#count) return true;
+    // With several peers at work, a lull is usually over sooner than a turn of Deno's loop would be.
+    const until = this.#count > 1 ? this.#busyAt + LULL_MILLIS : 0;
     this.#next = 0;
-    return (this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0)) > 0; // EINTR counts as none.
+    do this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
+    while (this.#count === 0 && until > 0 && performance.now() < until);
+    return this.#count > 0;
   }
 
   /** Handles the next group of events, or as many as there is time for. */
