@@ -12,7 +12,7 @@ export interface BlockSource {
   /** Whether a block may still hold an earlier owner's bytes. */
   readonly recycles: boolean;
   take(size: number): Uint8Array;
-  give(block: Uint8Array): void;
+  give(block: Uint8Array, mayReuse: boolean): void;
 }
 
 export function copyBytes(from: Uint8Array, start: number, to: Uint8Array, at: number, length: number): void {
@@ -107,13 +107,14 @@ export class Memory {
       const old = this.bytes;
       this.bytes = this.source?.take(capacity) ?? new Uint8Array(capacity);
       copyBytes(old, 0, this.bytes, 0, Math.min(this.clean, this.capacity));
-      this.source?.give(old);
+      // Another owner may be a write that the kernel is still reading the old block for.
+      this.source?.give(old, this.refCnt === 1);
     }
     this.capacity = capacity;
   }
 
   free(): void {
-    this.source?.give(this.bytes);
+    this.source?.give(this.bytes, true);
     this.bytes = NO_BYTES;
   }
 }

@@ -59,11 +59,11 @@ class BlockPool implements BlockSource {
     return block;
   }
 
-  give(block: Uint8Array): void {
+  give(block: Uint8Array, mayReuse: boolean): void {
     const counts = this.counts, size = block.length;
     counts.activeBuffers--;
     counts.activeBytes -= size;
-    if (size === 0 || size > LARGEST_POOLED || counts.pooledBytes + size > this.#limit) return;
+    if (!mayReuse || size === 0 || size > LARGEST_POOLED || counts.pooledBytes + size > this.#limit) return;
     counts.pooledBytes += size;
     this.#free[31 - Math.clz32(size)].push(block);
   }

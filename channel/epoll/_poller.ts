@@ -12,7 +12,7 @@ const SPIN_MILLIS = 0.1;
 /** How long to poll without a break before giving Deno's loop a turn. */
 const LULL_MILLIS = 0.02;
 /** How long one turn may keep Deno's own loop waiting. */
-const TURN_MILLIS = 1;
+const TURN_MILLIS = 2;
 /** Ends a park that nothing else would, as in a worker that was terminated. */
 const PARK_MILLIS = 60_000;
 
@@ -30,7 +30,7 @@ export interface Watcher {
 
 /**
  * One level-triggered epoll instance for the thread, which exists while it has sockets. Under load it polls without
- * blocking, and gives Deno's loop a turn each millisecond. When idle it waits on another thread, and uses no CPU.
+ * blocking, and gives Deno's loop a turn every 2 ms. When idle it waits on another thread, and uses no CPU.
  */
 export class Poller {
   static #current: Poller | undefined;

@@ -2,7 +2,7 @@ import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { discard } from "../../buffer/reference_counted.ts";
 import type { SocketAddress } from "../address.ts";
 import type { Channel } from "../channel.ts";
-import { log } from "../logger.ts";
+import { log, runLogged } from "../logger.ts";
 import type { Loop } from "../loop/_loop.ts";
 import { type ChannelFuture, ChannelPromise, futures, type WriteOrigin } from "../loop/future.ts";
 import * as E from "./_events.ts";
@@ -228,8 +228,12 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   }
 
   #failed(error: unknown, event: number, argument: unknown): void {
-    if (event !== E.EXCEPTION) this.deliver(E.EXCEPTION, error);
-    else log("warn", `exceptionCaught of ${this.name} on ${this.channel} failed`, error, "while handling", argument);
+    if (event === E.EXCEPTION) {
+      log("warn", `exceptionCaught of ${this.name} on ${this.channel} failed`, error, "while handling", argument);
+    } else if (this.isRemoved && !this.channel.isOpen && this.handler.exceptionCaught) {
+      // A rejection can outlast the pipeline, as one from `channelInactive` always does.
+      runLogged("exceptionCaught", () => this.handler.exceptionCaught!(this, error), undefined);
+    } else this.deliver(E.EXCEPTION, error);
   }
 
   fireChannelRegistered(): this {
