@@ -108,7 +108,7 @@ export class Poller {
     const until = this.#count > 1 ? this.#busyAt + LULL_MILLIS : 0;
     this.#next = 0;
     do this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
-    while (this.#count === 0 && until > 0 && performance.now() < until);
+     while (this.#count === 0 && until > 0 && performance.now() < until);
     return this.#count > 0;
   }
 

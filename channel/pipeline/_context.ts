@@ -141,7 +141,9 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   get isCongested(): boolean {
     let isNearest = true;
     for (let ctx = this.next; ctx !== undefined; ctx = ctx.next) {
-      if (ctx.#isStalled || ctx.#held?.messages || ctx.stage?.isBusy || (isNearest && ctx.#held?.isAwaiting)) return true;
+      if (ctx.#isStalled || ctx.#held?.messages || ctx.stage?.isBusy || (isNearest && ctx.#held?.isAwaiting)) {
+        return true;
+      }
       if (ctx.#events & E.MESSAGE) isNearest = false;
     }
     return this.pipeline.core.outbound.pausesReads;

@@ -7,11 +7,7 @@ export type ClientAuth = "none" | "optional" | "required";
 /** A version of TLS. */
 export type TlsVersion = "TLSv1.2" | "TLSv1.3";
 
-/**
- * What a built context holds.
- *
- * @internal
- */
+/** What a built context holds. */
 export interface Policy {
   readonly isServer: boolean;
   readonly credentials: SecureContextOptions;

@@ -12,8 +12,8 @@ export class SslContext {
   readonly #policy: Policy;
 
   /** Contexts come from a builder. @internal */
-  constructor(policy: Policy) {
-    this.#policy = policy;
+  constructor(policy: object) {
+    this.#policy = policy as Policy; // The wide type keeps Node's types out of the published ones.
   }
 
   static {
@@ -142,16 +142,18 @@ export class SslContextBuilder {
       throw new SslError("Cannot check client certificates: a server needs both clientAuth() and trust(), or neither");
     }
     if (this.#isInsecure && roots.length > 0) throw new SslError("Cannot both trust() roots and disable verification");
-    return new SslContext({
-      isServer: this.#isServer,
-      credentials: { ...identity, ...roots.length > 0 && { ca: roots.map(toPem) }, minVersion: this.#minVersion },
-      roots,
-      clientAuth: this.#clientAuth,
-      protocols: this.#protocols,
-      isInsecure: this.#isInsecure,
-      handshakeTimeout: this.#handshakeTimeout,
-      byName: new Map(this.#byName),
-    });
+    return new SslContext(
+      {
+        isServer: this.#isServer,
+        credentials: { ...identity, ...roots.length > 0 && { ca: roots.map(toPem) }, minVersion: this.#minVersion },
+        roots,
+        clientAuth: this.#clientAuth,
+        protocols: this.#protocols,
+        isInsecure: this.#isInsecure,
+        handshakeTimeout: this.#handshakeTimeout,
+        byName: new Map(this.#byName),
+      } satisfies Policy,
+    );
   }
 
   #only(side: "server" | "client", method: string): void {

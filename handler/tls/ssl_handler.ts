@@ -86,8 +86,8 @@ export class SslHandler implements ChannelHandler {
   #end: "none" | "owed" | "passed" = "none";
 
   /** Handlers come from a context. @internal */
-  constructor(policy: Policy, host: string | undefined, port: number | undefined) {
-    this.#policy = policy;
+  constructor(policy: object, host: string | undefined, port: number | undefined) {
+    this.#policy = policy as Policy; // The wide type keeps Node's types out of the published ones.
     this.#host = host;
     this.#port = port;
   }

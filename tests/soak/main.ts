@@ -1,0 +1,28 @@
+// usage: deno task soak [CONNECTIONS]
+// Runs the soak for each transport, with and without TLS, sharing 100,000 connections among the four.
+import { fileURLToPath } from "node:url";
+
+const total = Number(Deno.args[0] ?? 100_000), run = fileURLToPath(new URL("./run.ts", import.meta.url));
+if (Deno.build.os !== "linux" || !(total >= 4000)) {
+  throw new Error("The soak needs Linux, and 4,000 connections or more");
+}
+
+for (const transport of ["deno", "epoll"]) {
+  for (const security of ["plain", "tls"]) {
+    const deno = [
+      Deno.execPath(),
+      "run",
+      "-A",
+      "--v8-flags=--expose-gc",
+      run,
+      transport,
+      security,
+      `${Math.ceil(total / 4)}`,
+    ];
+    // The low limit lets the run exhaust its descriptors, and the signal bounds its time.
+    const args = ["-c", 'ulimit -n 1024 && exec "$@"', "sh", ...deno], signal = AbortSignal.timeout(300_000);
+    const { success } = await new Deno.Command("sh", { args, signal }).spawn().status;
+    if (!success) Deno.exit(1);
+  }
+}
+console.log("The soak passed");

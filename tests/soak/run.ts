@@ -1,0 +1,101 @@
+// One soak, with the server and its peers in one process. usage: run.ts deno|epoll plain|tls CONNECTIONS
+import { deepStrictEqual, ok } from "node:assert";
+import * as net from "@sluice/net";
+import { transport } from "../../examples/_cli.ts";
+import { Peers, WrongBytes } from "./peers.ts";
+
+const [name, security, count] = Deno.args, started = performance.now();
+const pause = (millis: number) => new Promise((resolve) => setTimeout(resolve, millis));
+const descriptors = () => [...Deno.readDirSync("/proc/self/fd")].length;
+const logs: string[] = [], keep = (...line: unknown[]) => void logs.push(line.join(" "));
+net.setLogger({ debug: keep, info: keep, warn: keep, error: keep });
+
+async function until(condition: () => unknown): Promise<void> {
+  for (const end = performance.now() + 40_000; !condition(); await pause(10)) {
+    ok(performance.now() < end, `Never true: ${condition}`);
+  }
+}
+
+const { certificate, privateKey } = await net.SelfSignedCertificate.create();
+const serverTls = security === "tls" ? net.SslContextBuilder.forServer(certificate, privateKey).build() : undefined;
+const clientTls = serverTls && net.SslContextBuilder.forClient().trust(certificate).build();
+const alloc = new net.PooledByteBufAllocator(), servers = new net.EventLoopGroup(), clients = new net.EventLoopGroup();
+const descriptorsAtStart = descriptors(), errors = new Map<string, number>();
+
+const echo: net.ChannelHandler = {
+  channelRead: (ctx, frame) => ctx.writeAndFlush(frame),
+  exceptionCaught(ctx, error) {
+    errors.set((error as Error).name, (errors.get((error as Error).name) ?? 0) + 1);
+    ctx.close();
+  },
+};
+const server = await new net.ServerBootstrap().group(servers).channel(transport(name).server)
+  .childOption(net.ChannelOption.ALLOCATOR, alloc)
+  .childHandler(({ pipeline }) => {
+    if (serverTls) pipeline.addLast(serverTls.newHandler());
+    pipeline.addLast(new net.ReadTimeoutHandler(20_000), new net.LengthFieldBasedFrameDecoder(), echo);
+  }).bind("127.0.0.1", 0);
+const peers = new Peers(clients, transport(name).client, server.localAddress, clientTls);
+
+/** Runs connections, 64 at a time, and returns the heap's size in MiB once they are gone. */
+async function churn(connections: number): Promise<number> {
+  await Promise.all(Array.from({ length: 64 }, async () => {
+    while (connections-- > 0) await peers.visit();
+  }));
+  await until(() => servers.metrics.openChannels === 1 && clients.metrics.openChannels === 0);
+  for (let i = 0; i < 3; i++) await pause(100).then(Reflect.get(globalThis, "gc"));
+  return Deno.memoryUsage().heapUsed / 2 ** 20;
+}
+
+async function exhaustDescriptors(): Promise<void> {
+  await using before = await peers.connect();
+  await peers.exchange(before, 10);
+  using files = new DisposableStack();
+  const spare = Deno.openSync("/dev/null");
+  try {
+    for (;;) files.use(Deno.openSync("/dev/null"));
+  } catch {
+    spare.close(); // Enough for a client's socket, and not for the server's side of it.
+  }
+  await using waiting = await peers.connect();
+  await until(() => logs.length > 0);
+  await peers.exchange(before, 1000);
+  files.dispose();
+  await peers.exchange(waiting, 1000);
+  ok(/^No handler took an error.*Cannot accept.*Too many open files/.test(logs.shift()!));
+}
+
+async function shutDownUnderLoad(): Promise<void> {
+  const load = Array.from({ length: 64 }, async () => {
+    try {
+      await using channel = await peers.connect();
+      for (;;) await peers.exchange(channel, 20_000);
+    } catch (error) {
+      if (error instanceof WrongBytes) throw error;
+    }
+  });
+  await pause(500);
+  const start = performance.now();
+  await Promise.all([servers.shutdownGracefully(), ...load]);
+  ok(performance.now() - start < 10_000, "The shutdown ran into its timeout");
+  await clients.shutdownGracefully();
+}
+
+const heap = [];
+for (let part = 0; part < 5; part++) heap.push(await churn(Math.ceil(Number(count) / 5)));
+await exhaustDescriptors();
+await shutDownUnderLoad();
+await until(() => descriptors() === descriptorsAtStart);
+
+const heapText = heap.map((size) => size.toFixed(1)).join(", "),
+  seconds = ((performance.now() - started) / 1000).toFixed(0);
+console.log(
+  `${name} ${security}: ${count} connections in ${seconds} s; heap ${heapText} MiB; errors`,
+  Object.fromEntries(errors),
+);
+ok(heap.at(-1)! - heap[1] < 1, "The heap grew after the warm-up");
+ok(
+  [...errors.keys()].every((type) => /^(Socket|Ssl|SslHandshake|TooLongFrame|CorruptedFrame)Error$/.test(type)),
+  "An unexpected error",
+);
+deepStrictEqual([logs, alloc.metrics.activeBuffers, servers.metrics.pendingWriteBytes], [[], 0, 0]);

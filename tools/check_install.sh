@@ -1,0 +1,33 @@
+#!/usr/bin/env bash
+# Installs the package outside the checkout, from its tarball and from a git URL, and runs an echo in each.
+set -euo pipefail
+root=$(cd "$(dirname "$0")/.." && pwd)
+work=$(mktemp -d)
+trap 'rm -rf "$work"' EXIT
+mkdir "$work/tarball" "$work/clone"
+
+(cd "$root" && deno pack --quiet --allow-dirty --output "$work/sluice.tgz" >/dev/null 2>&1)
+cd "$work/tarball"
+echo '{ "type": "module" }' >package.json
+npm install --silent --no-audit --no-fund ../sluice.tgz
+
+cd "$work/clone"
+git clone --quiet "file://$root" sluice
+echo '{ "imports": { "@sluice/net": "./sluice/mod.ts", "@sluice/net/epoll": "./sluice/channel/epoll/mod.ts" } }' >deno.json
+
+for source in tarball clone; do
+  cd "$work/$source"
+  cp "$root"/examples/{_cli,echo_client,echo_pipeline,echo_server}.ts .
+  deno check --quiet echo_client.ts echo_server.ts
+  for transport in deno epoll; do
+    for threads in 0 2; do
+      coproc server { exec timeout 60 deno run -A --unstable-net echo_server.ts --port 0 --transport "$transport" --threads "$threads"; }
+      pid=$server_PID
+      read -r -t 30 greeting <&"${server[0]}"
+      printf '%s, %s, %s workers: ' "$source" "$transport" "$threads"
+      deno run -A echo_client.ts --port "${greeting##*:}" --transport "$transport" --count 1000
+      kill "$pid"
+      wait "$pid" || true
+    done
+  done
+done
