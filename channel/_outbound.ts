@@ -38,6 +38,7 @@ export class Outbound extends WriteQueue implements OutboundQueue {
   #isAboveMark = false;
   #isPumping = false;
   #isBlocked = false;
+  #isFlushQueued = false;
   #spins = 0;
   #waiters: Set<PromiseWithResolvers<void>> | undefined;
   #progress: { at: number; unsent: number | undefined } | undefined;
@@ -261,6 +262,7 @@ export class Outbound extends WriteQueue implements OutboundQueue {
     core.loop.counters[PENDING_BYTES] += change;
     if (this.#isAboveMark ? pending < waterMark.low || pending === 0 : pending > waterMark.high) this.#crossMark();
     if ((pauseReadsAt > 0 && pending > pauseReadsAt) !== this.pausesReads) this.#crossPause();
+    if (this.pausesReads && change >= 0 && !this.#isFlushQueued) this.#queueFlush();
   }
 
   #crossMark(): void {
@@ -277,9 +279,16 @@ export class Outbound extends WriteQueue implements OutboundQueue {
     const core = this.#core;
     this.pausesReads = !this.pausesReads;
     core.inbound.update();
-    // A handler that flushes only after more input would otherwise wait for ever.
-    if (this.pausesReads) core.loop.enqueue(() => this.pausesReads && core.channel.flush());
-    else core.pipeline.queueResume();
+    if (!this.pausesReads) core.pipeline.queueResume();
+  }
+
+  /** While reading is paused, a handler that flushes only after more input would wait for ever. */
+  #queueFlush(): void {
+    this.#isFlushQueued = true;
+    this.#core.loop.enqueue(() => {
+      this.#isFlushQueued = false;
+      if (this.pausesReads) this.#core.channel.flush();
+    });
   }
 
   whenWritable(signal: AbortSignal | undefined): Promise<void> {

@@ -6,7 +6,15 @@ import { Peers, WrongBytes } from "./peers.ts";
 
 const [name, security, count] = Deno.args, started = performance.now();
 const pause = (millis: number) => new Promise((resolve) => setTimeout(resolve, millis));
-const descriptors = () => [...Deno.readDirSync("/proc/self/fd")].length;
+/** The open descriptors, without files: Deno opens some of its own caches on first use. */
+const descriptors = () =>
+  [...Deno.readDirSync("/proc/self/fd")].filter(({ name }) => {
+    try {
+      return !Deno.readLinkSync(`/proc/self/fd/${name}`).startsWith("/");
+    } catch {
+      return false; // The listing's own.
+    }
+  }).length;
 const logs: string[] = [], keep = (...line: unknown[]) => void logs.push(line.join(" "));
 net.setLogger({ debug: keep, info: keep, warn: keep, error: keep });
 
@@ -20,6 +28,7 @@ const { certificate, privateKey } = await net.SelfSignedCertificate.create();
 const serverTls = security === "tls" ? net.SslContextBuilder.forServer(certificate, privateKey).build() : undefined;
 const clientTls = serverTls && net.SslContextBuilder.forClient().trust(certificate).build();
 const alloc = new net.PooledByteBufAllocator(), servers = new net.EventLoopGroup(), clients = new net.EventLoopGroup();
+await pause(1000); // Deno opens the sockets for its signal handling soon after it starts.
 const descriptorsAtStart = descriptors(), errors = new Map<string, number>();
 
 const echo: net.ChannelHandler = {
@@ -43,7 +52,9 @@ async function churn(connections: number): Promise<number> {
     while (connections-- > 0) await peers.visit();
   }));
   await until(() => servers.metrics.openChannels === 1 && clients.metrics.openChannels === 0);
-  for (let i = 0; i < 3; i++) await pause(100).then(Reflect.get(globalThis, "gc"));
+  for (let i = 0; i < 3; i++) {
+    await pause(100).then(() => Reflect.get(globalThis, "gc")({ type: "major", flavor: "last-resort" }));
+  }
   return Deno.memoryUsage().heapUsed / 2 ** 20;
 }
 

@@ -1,5 +1,5 @@
 import { Buffer } from "node:buffer";
-import { assert } from "@std/assert";
+import assert from "node:assert";
 import { Random } from "./random.ts";
 
 export const utf8 = (text: string) => new TextEncoder().encode(text);
