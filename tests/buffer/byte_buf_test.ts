@@ -1,6 +1,6 @@
 import { assert, assertEquals, assertMatch, assertThrows } from "@std/assert";
 import {
-  ByteBuf,
+  type ByteBuf,
   hexDump,
   IllegalReferenceCountError,
   PooledByteBufAllocator,

@@ -7,7 +7,7 @@ import {
   ConnectError,
   DomainSocketAddress,
   InetSocketAddress,
-  SocketError,
+  type SocketError,
 } from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, payload, readAll, utf8, writeAll } from "../support/bytes.ts";
