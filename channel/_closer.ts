@@ -26,7 +26,6 @@ export class Closer {
   #watchdog: Timer | undefined;
   #settledAt = 0;
   #closesWhenIdle = false;
-  #isStopped = false;
   #fin: ChannelPromise | undefined;
   #linger: { since: number; progressAt: number; unsent: number | undefined } | undefined;
 
@@ -37,7 +36,7 @@ export class Closer {
   /** Runs a task later unless the socket is freed first. Only one waits at a time. */
   after(delay: number, task: () => void): void {
     this.#timer?.cancel();
-    if (!this.#isStopped) this.#timer = this.#core.loop.schedule(task, delay);
+    if (!this.#core.isTerminated) this.#timer = this.#core.loop.schedule(task, delay);
   }
 
   /** Closes once no async handler is running. */
@@ -68,7 +67,7 @@ export class Closer {
   /** Starts the clock of `CLOSE_TIMEOUT_MILLIS`. */
   watch(): void {
     const core = this.#core;
-    if (this.#watchdog || this.#isStopped || core.loop.isTerminated) return;
+    if (this.#watchdog || core.isTerminated || core.loop.isTerminated) return;
     this.#settledAt = core.loop.now();
     const check = (): void => {
       const timeout = core.settings.closeTimeout;
@@ -111,7 +110,6 @@ export class Closer {
   }
 
   stop(): void {
-    this.#isStopped = true;
     this.#timer?.cancel();
     this.#watchdog?.cancel();
     if (this.#fin && !this.#fin.isDone) this.#fin.tryFailure(this.#core.closedError("shut down"));

@@ -44,6 +44,8 @@ export class Core implements Unsafe, SocketEvents, Resident {
   /** The failure that closed the channel. */
   closeCause: unknown;
   isOpen = true;
+  /** Whether the socket is freed, which may be well after the channel stopped being open. */
+  isTerminated = false;
   isRegistered = false;
   /** Whether the socket can carry data. */
   isReady = false;
@@ -57,7 +59,6 @@ export class Core implements Unsafe, SocketEvents, Resident {
   #hasFiredActive = false;
   #isClosing = false;
   #isAnnounced = false;
-  #isTerminated = false;
 
   constructor(channel: Channel, transport: Transport, accepted: TransportSocket | undefined) {
     this.channel = channel;
@@ -251,7 +252,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
 
   close(promise: ChannelPromise): void {
     cascade(this.closeFuture, promise);
-    if (this.#isClosing || this.#isTerminated) return;
+    if (this.#isClosing || this.isTerminated) return;
     this.#isClosing = true;
     this.beginClose();
     this.closer.close();
@@ -277,8 +278,8 @@ export class Core implements Unsafe, SocketEvents, Resident {
   }
 
   closeForcibly(cause?: unknown): void {
-    if (this.#isTerminated) return;
-    this.#isTerminated = true;
+    if (this.isTerminated) return;
+    this.isTerminated = true;
     if (!this.#isAnnounced) this.closeCause ??= cause;
     this.isOpen = this.isReady = false;
     const socket = this.socket;

@@ -118,7 +118,8 @@ export class Engine {
     this.#socket?.destroy();
     this.#hello?.release();
     this.#hello = undefined;
-    while (this.#wire.readableLength > 0 && this.#wire.removeAllListeners("data").read() !== null);
+    // A server's socket is out of reach until its handshake is done, and is freed through its stream.
+    builtIn("node:stream").Duplex.prototype.destroy.call(this.#wire.removeAllListeners("data"));
     this.#lent.splice(0).forEach(discard);
   }
 
@@ -140,7 +141,7 @@ export class Engine {
       ALPNProtocols: protocols.length > 0 ? [...protocols] : undefined,
       requestCert: clientAuth !== "none",
       rejectUnauthorized: false, // As on a client, the verdict is applied below.
-      handshakeTimeout: 0x7fffffff,
+      handshakeTimeout: -1, // No timer: Deno's would keep a failed socket in memory until it fires.
     });
     server.on("tlsClientError", (error) => this.#events?.failed(error));
     server.on("secureConnection", (socket) => {
