@@ -215,3 +215,21 @@ test("under an allow-list of names, a name goes to the transport without a query
     text: "db.test:5432 true\n",
   });
 });
+
+testEachTransport("an abort at any moment of a connect leaks no socket", async (t) => {
+  const address = await t.listen(echo), client = t.client(echo);
+  // Blocking makes the timer and the connect fall due in the same turn.
+  const withTheConnect = (abort: () => void) =>
+    setImmediate(() => {
+      setTimeout(abort, 1);
+      Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 2);
+    });
+  const delays = [queueMicrotask, setImmediate, withTheConnect];
+  for (let round = 0; round < 150; round++) {
+    const stop = new AbortController(), futures = [1, 2, 3].map(() => client.connect(address, { signal: stop.signal }));
+    for (const future of futures) future.addListener(() => stop.abort()).addListener(net.ChannelFutureListener.CLOSE);
+    if (round % 4 < 3) delays[round % 4](() => stop.abort());
+    await Promise.all(futures.map(({ channel }) => channel.closeFuture));
+  }
+  await eventually(() => t.group.metrics.openChannels === 1);
+});
