@@ -51,7 +51,7 @@ export function startChild(child: Channel, nextLoop: () => EventLoop, setup: Chi
     for (const [option, value] of setup.options) child.config.setOption(option, value);
     for (const [key, value] of setup.attrs) child.attr(key).set(value);
     child.pipeline.addLast(setup.handler);
-    core.register(core.loop, child.newPromise());
+    core.loop.register(child);
   } catch (error) {
     log("warn", `Cannot set up the accepted channel ${child}`, error);
     child.abort();

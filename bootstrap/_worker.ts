@@ -136,12 +136,11 @@ class WorkerThread {
 
   async #listen(server: Server, { host, port, options }: ListenSpec): Promise<void> {
     if (server.threads.mode !== "sharePort") return;
-    const listener = server.listener = server.threads.newListener(), registered = listener.newPromise();
+    const listener = server.listener = server.threads.newListener();
     listener.config.setOptions(options.map(([name, value]) => [ChannelOption.valueOf(name), value]));
     const serve = (child: Channel): boolean => server.slots.take(this.#index) && this.#start(server, child);
     listener.pipeline.addLast(new Acceptor(server.slots, serve));
-    listener.unsafe.register(this.#loop, registered);
-    await registered;
+    await this.#loop.register(listener);
     await listener.bind(new InetSocketAddress(host, port));
   }
 

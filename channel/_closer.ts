@@ -8,6 +8,7 @@ import { cascade, type ChannelPromise } from "./loop/future.ts";
 const BRIEF_MILLIS = 50;
 /** A lingering socket stops holding up a shutdown, or the process, once its peer has been silent this long. */
 const QUIET_MILLIS = 1000;
+const SMALL_REPLY = 65536;
 
 /**
  * Ends a channel without loss: it lets handlers finish, drains the writes, sends FIN and lingers.
@@ -24,7 +25,7 @@ export class Closer {
   readonly #core: Core;
   #timer: Timer | undefined;
   #watchdog: Timer | undefined;
-  #settledAt = 0;
+  #progressAt = 0;
   #closesWhenIdle = false;
   #fin: ChannelPromise | undefined;
   #linger: { since: number; progressAt: number; unsent: number | undefined } | undefined;
@@ -49,8 +50,11 @@ export class Closer {
     core.channel.close();
   }
 
+  madeProgress(): void {
+    this.#progressAt = this.#core.loop.now();
+  }
+
   handlerSettled(): void {
-    this.#settledAt = this.#core.loop.now();
     if (this.#closesWhenIdle) this.closeWhenIdle();
   }
 
@@ -68,10 +72,10 @@ export class Closer {
   watch(): void {
     const core = this.#core;
     if (this.#watchdog || core.isTerminated || core.loop.isTerminated) return;
-    this.#settledAt = core.loop.now();
+    this.#progressAt = core.loop.now();
     const check = (): void => {
       const timeout = core.settings.closeTimeout;
-      const left = Math.max(core.outbound.lastProgress(), this.#settledAt) + timeout - core.loop.now();
+      const left = Math.max(core.outbound.lastProgress(), this.#progressAt) + timeout - core.loop.now();
       if (timeout === 0) return;
       if (left > 0) return void (this.#watchdog = core.loop.schedule(check, left));
       const reason = `nothing moved for CLOSE_TIMEOUT_MILLIS (${timeout} ms)`;
@@ -97,6 +101,7 @@ export class Closer {
     const core = this.#core, { outbound, inbound } = core;
     const willBeReady = core.isReady || (core.opener?.isPending && !outbound.isEmpty);
     if (!willBeReady || core.transport.kind === "listener" || core.loop.isTerminated) return core.closeForcibly();
+    core.loop.join(core); // A channel that is not registered must hold up a shutdown too.
     const isAbortive = core.config.socketOptions.get(ChannelOption.SO_LINGER) === 0;
     if (core.transport.kind !== "stream" || isAbortive || inbound.hasEnded) {
       if (this.#fin) this.#fin.addListener(() => core.closeForcibly());
@@ -160,8 +165,9 @@ export class Closer {
     if (unsent !== linger.unsent) linger.progressAt = now;
     linger.unsent = unsent;
     const left = linger.progressAt + (core.settings.closeTimeout || Infinity) - now;
-    // Where the transport cannot see the kernel's queue, a long silence is the only sign that the peer needs nothing.
-    const isIdle = unsent === undefined && silence >= QUIET_MILLIS;
+    // Where the transport cannot see the kernel's queue, the only sign that the peer needs nothing is a long silence
+    // after a last reply that was small enough to have left at once.
+    const isIdle = unsent === undefined && core.outbound.sentSinceInput <= SMALL_REPLY && silence >= QUIET_MILLIS;
     const isDelivered = unsent === 0 && silence >= BRIEF_MILLIS;
     if (left <= 0 || isDelivered || (isIdle && (loop.isShuttingDown || !socket.unref))) return core.closeForcibly();
     if (silence >= BRIEF_MILLIS || age >= QUIET_MILLIS) core.announceClosed();

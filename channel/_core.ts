@@ -16,7 +16,7 @@ import { cascade, ChannelFuture, type ChannelPromise, futures } from "./loop/fut
 import { INPUT_ENDED, TEARDOWN } from "./pipeline/_events.ts";
 import { Pipeline } from "./pipeline/_pipeline.ts";
 import { ChannelInputShutdownEvent } from "./pipeline/handler.ts";
-import type { SocketEvents, Transport, TransportSocket } from "./transport.ts";
+import type { AcceptedSocket, SocketEvents, Transport, TransportSocket } from "./transport.ts";
 import type { Unsafe } from "./unsafe.ts";
 
 /** Runs the tasks of channels that were never registered. */
@@ -60,13 +60,15 @@ export class Core implements Unsafe, SocketEvents, Resident {
   #isClosing = false;
   #isAnnounced = false;
 
-  constructor(channel: Channel, transport: Transport, accepted: TransportSocket | undefined) {
+  constructor(channel: Channel, transport: Transport, accepted: AcceptedSocket | undefined) {
     this.channel = channel;
     this.transport = transport;
     this.settings = defaultSettings(transport.kind, accepted !== undefined);
     this.pipeline = new Pipeline(this, channel);
     this.closeFuture = new ChannelFuture(channel);
-    if (accepted) this.adopt(accepted, true);
+    // Until it is registered, as when the listener's handler turns it away, a child runs on its parent's loop.
+    if (accepted?.parent) this.loop = (accepted.parent.unsafe as Core).loop;
+    if (accepted) this.adopt(accepted.socket, true);
   }
 
   get config(): Config {
@@ -172,7 +174,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
   /** Fires the first `channelActive`, and starts or resumes I/O, once the channel is both registered and ready. */
   activate(): void {
     if (!this.isReady || !this.#hasFiredRegistered || this.#isAnnounced) return;
-    if (!this.#hasFiredActive) {
+    if (!this.#hasFiredActive && this.isOpen) {
       this.#hasFiredActive = true;
       this.pipeline.fireChannelActive();
     }
@@ -238,6 +240,11 @@ export class Core implements Unsafe, SocketEvents, Resident {
     this.isInputDelivered = true;
     if (this.settings.allowHalfClosure) this.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
     if (!this.settings.allowHalfClosure || this.outbound.isRefusing) this.closer.closeWhenIdle();
+  }
+
+  /** Input is being consumed, so a channel that waits to close is not stuck. */
+  madeProgress(): void {
+    this.#closer?.madeProgress();
   }
 
   handlerSettled(): void {

@@ -75,6 +75,7 @@ export class Inbound {
         const mayHaveMore = this.#measure(message);
         if (core.isOpen) {
           this.isRequested = false;
+          core.outbound.sentSinceInput = 0;
           delivered++;
           core.pipeline.fireChannelRead(message);
         } else {

@@ -32,6 +32,7 @@ export class Outbound extends WriteQueue implements OutboundQueue {
   /** Set around a write that stands for bytes which were already admitted, such as their ciphertext. */
   isPrepaid = false;
   hasWritten = false;
+  sentSinceInput = 0;
   /** Called once, when everything queued has been sent. */
   onDrained: (() => void) | undefined;
   readonly #core: Core;
@@ -214,6 +215,7 @@ export class Outbound extends WriteQueue implements OutboundQueue {
   #sent(bytes: number): void {
     const { loop } = this.#core;
     this.hasWritten = true;
+    this.sentSinceInput = Math.min(this.sentSinceInput + bytes, 1 << 29);
     loop.counters[BYTES_WRITTEN] += bytes;
     if (this.#progress !== undefined) this.#progress.at = loop.now();
   }

@@ -50,7 +50,7 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
   /** Makes a channel on a transport. It has no socket until it binds or connects, unless it was accepted. */
   constructor(transport: Transport, accepted?: AcceptedSocket) {
     this.parent = accepted?.parent;
-    this.#core = new Core(this, transport, accepted?.socket);
+    this.#core = new Core(this, transport, accepted);
   }
 
   /** A short name that no other channel has. */

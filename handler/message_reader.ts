@@ -157,6 +157,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
 
   #updateFlow(): void {
     const ctx = this.#ctx!, wasStalled = ctx.isStalled;
+    ctx.pipeline.core.madeProgress();
     ctx.isStalled = !ctx.isRemoved && this.#items.length >= Math.max(this.#readAhead, 1);
     if (wasStalled && !ctx.isStalled) ctx.pipeline.queueResume();
   }

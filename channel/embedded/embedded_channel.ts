@@ -66,7 +66,7 @@ export class EmbeddedChannel extends Channel {
       error: (error) => this.#errors.push(error),
     };
     this.pipeline.addLast(...handlers);
-    this.unsafe.register(this.#loop, this.newPromise());
+    this.#loop.register(this);
     this.runPendingTasks();
   }
 

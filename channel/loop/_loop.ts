@@ -1,7 +1,9 @@
 import { checkMillis, checkOptions } from "../_checks.ts";
+import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
 import { Queue } from "./_queue.ts";
 import type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./event_loop.ts";
+import type { ChannelFuture } from "./future.ts";
 
 type Task = () => unknown;
 
@@ -109,6 +111,12 @@ export class Loop implements EventLoop {
 
   now(): number {
     return performance.now();
+  }
+
+  register(channel: Channel): ChannelFuture {
+    const promise = channel.newPromise();
+    channel.unsafe.register(this, promise);
+    return promise;
   }
 
   execute(task: Task): void {

@@ -1,4 +1,6 @@
+import type { Channel } from "../channel.ts";
 import type { AbortOptions } from "./abort.ts";
+import type { ChannelFuture } from "./future.ts";
 
 /** A timer made by an event loop. */
 export interface ScheduledTask extends Disposable {
@@ -28,6 +30,8 @@ export interface GroupMetrics {
 
 /** Owns channels, runs tasks in order and keeps timers. A task that throws or rejects is logged. */
 export interface EventLoop extends AsyncDisposable {
+  /** Takes on a channel that is new or was deregistered. A bootstrap does this for the channels that it makes. */
+  register(channel: Channel): ChannelFuture;
   /** Runs a task after those already queued, never inside this call. Throws once the loop has terminated. */
   execute(task: () => unknown): void;
   /** Runs a task after `delay` milliseconds, unless the loop terminates first. */

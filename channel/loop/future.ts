@@ -1,3 +1,4 @@
+import type { Core } from "../_core.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
 import { abortable, type AbortOptions } from "./abort.ts";
@@ -39,6 +40,16 @@ export interface FutureInternals {
 
 export const futures = {} as FutureInternals;
 
+/** Listeners that each start an instant write would recurse without end, so past this depth they become loop tasks. */
+const DEEPEST = 8;
+let depth = 0;
+
+function notify(listener: ChannelFutureListener, future: ChannelFuture): void {
+  depth++;
+  runLogged("A future's listener", listener, future);
+  depth--;
+}
+
 const DONE = 1, SUCCESS = 2, OBSERVED = 4, UNFLUSHED = 8;
 
 /**
@@ -74,7 +85,7 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
       future.#cause = cause;
       const listeners = future.#listeners;
       future.#listeners = undefined;
-      if (listeners) { for (const listener of listeners) runLogged("A future's listener", listener, future); }
+      if (listeners) { for (const listener of listeners) notify(listener, future); }
       else if (!isSuccess) future.#origin?.writeFailed(future);
       return true;
     };
@@ -102,11 +113,12 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
     return this.#cause;
   }
 
-  /** Calls a listener when the future is done: at once if it already is. A listener that throws is logged. */
+  /** Calls a listener when the future is done: at once if it already is, unless deep inside other listeners. A listener that throws is logged. */
   addListener(listener: ChannelFutureListener<C>): this {
     if (typeof listener !== "function") throw new TypeError("Cannot add a listener that is not a function");
     this.#flags |= OBSERVED;
-    if (this.isDone) runLogged("A future's listener", listener, this);
+    if (this.isDone && depth >= DEEPEST) (this.channel.unsafe as Core).loop.enqueue(() => this.addListener(listener));
+    else if (this.isDone) notify(listener as ChannelFutureListener, this);
     else if (this.#listeners) this.#listeners.push(listener as ChannelFutureListener);
     else this.#listeners = [listener as ChannelFutureListener]; // A push would reserve room for 17.
     return this;

@@ -27,6 +27,20 @@ export interface InputStage {
   shutDown?(): void;
 }
 
+/** The pending promises of an async `write`, and what must follow the writes that they have yet to make. */
+interface AsyncWrites {
+  count: number;
+  needsFlush: boolean;
+  readonly endings: (() => void)[];
+}
+
+/** Whether `channelRead` is running, and whether its handler was removed meanwhile. */
+const IDLE = 0, READING = 1, LEAVING = 2;
+const ENDINGS = E.CLOSE | E.SHUTDOWN_OUTPUT;
+
+/** The last of the handlers that took a context's place. Operations from the old context pass through them. */
+export const replacements: WeakMap<Context, Context> = new WeakMap();
+
 export class Context implements ChannelHandlerContext, WriteOrigin {
   readonly pipeline: Pipeline;
   readonly handler: ChannelHandler;
@@ -42,6 +56,8 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   #stops = 0;
   #held: HeldEvents | undefined;
   #isStalled = false;
+  #reading = IDLE;
+  #writing: AsyncWrites | undefined;
 
   constructor(pipeline: Pipeline, name: string, handler: ChannelHandler, events = 0) {
     this.pipeline = pipeline;
@@ -75,11 +91,15 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     }
   }
 
-  /** Leaves the pipeline. While it holds events the context stays linked, unseen, to pass them on in order. */
+  /** Leaves the pipeline. While it reads or holds events the context stays linked, unseen, to pass them on in order. */
   retire(): void {
     if (this.isRemoved) return;
     this.isRemoved = true;
     this.hold();
+    if (this.#reading === READING) {
+      this.#reading = LEAVING;
+      this.hold();
+    }
     this.#setEvents(0);
     try {
       if (this.isAdded) this.#watch(this.handler.handlerRemoved?.(this), 0);
@@ -97,7 +117,7 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
 
   #setEvents(events: number): void {
     this.#events = events;
-    this.#stops = this.#held ? events | E.ALL_INBOUND : events;
+    this.#stops = events | (this.#held ? E.ALL_INBOUND : 0) | (this.#writing ? E.FLUSH | ENDINGS : 0);
   }
 
   // Holding events back
@@ -119,8 +139,12 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     held.isReplaying = false;
     if (held.holds > 0) return;
     this.#held = undefined;
-    this.#stops = this.#events;
-    if (this.isRemoved && this.prev.next === this) {
+    this.#setEvents(this.#events);
+    this.#unlinkIfDone();
+  }
+
+  #unlinkIfDone(): void {
+    if (this.isRemoved && !this.#held && !this.#writing && this.prev.next === this) {
       this.prev.next = this.next;
       this.next.prev = this.prev;
     }
@@ -156,7 +180,7 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     return [...own, ...held];
   }
 
-  #await(result: Promise<unknown>): void {
+  #await(result: Promise<unknown>, message: unknown): void {
     this.hold();
     this.#held!.isAwaiting = true;
     this.pipeline.running++;
@@ -166,6 +190,7 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
       this.pipeline.handlerSettled();
     };
     result.then(done, (error) => {
+      this.pipeline.abandon(message);
       this.raise(error);
       done();
     });
@@ -203,18 +228,32 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
 
   #dispatch(event: number, argument: unknown): void {
     if ((this.#events & event) === 0) return void this.#fire(event, argument);
+    if (event === E.MESSAGE) return this.#read(argument);
     const handler = this.handler;
     try {
-      if (event === E.MESSAGE) {
-        const result = handler.channelRead!(this, argument);
-        if (result !== undefined && result instanceof Promise) this.#await(result);
-      } else if (event === E.READ_COMPLETE) this.#watch(handler.channelReadComplete!(this), event);
+      if (event === E.READ_COMPLETE) this.#watch(handler.channelReadComplete!(this), event);
       else if (event === E.INPUT_ENDED) this.stage ? this.stage.inputEnded() : this.pipeline.core.inputDelivered();
       else if (event === E.TEARDOWN) this.pipeline.tearDown();
       else this.#watch(E.methodFor(handler, event).call(handler, this, argument), event, argument);
     } catch (error) {
       this.#failed(error, event, argument);
     }
+  }
+
+  #read(message: unknown): void {
+    const isOutermost = this.#reading === IDLE;
+    if (isOutermost) this.#reading = READING;
+    try {
+      const result = this.handler.channelRead!(this, message);
+      if (result !== undefined && result instanceof Promise) this.#await(result, message);
+    } catch (error) {
+      this.pipeline.abandon(message);
+      this.#failed(error, E.MESSAGE, message);
+    }
+    if (!isOutermost) return;
+    const isLeaving = this.#reading === LEAVING;
+    this.#reading = IDLE;
+    if (isLeaving) this.unhold();
   }
 
   #watch(result: unknown, event: number, argument?: unknown): void {
@@ -281,14 +320,22 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   // Outbound
 
   #previous(event: number): Context {
-    let ctx = this.prev;
-    while ((ctx.#events & event) === 0) ctx = ctx.prev;
+    let ctx = this.isRemoved ? replacements.get(this) ?? this.prev : this.prev;
+    while ((ctx.#stops & event) === 0) ctx = ctx.prev;
     return ctx;
   }
 
   #request(event: number, promise: ChannelPromise = this.newPromise(), ...parameters: unknown[]): ChannelFuture {
     const ctx = this.#previous(event), handler = ctx.handler;
     this.#checkPromise(promise);
+    if (event & ENDINGS && ctx.#writing) {
+      ctx.#writing.endings.push(() => this.#request(event, promise));
+      if (event === E.CLOSE) this.pipeline.core.closer.watch();
+      this.channel.closeFuture.addListener(() =>
+        event === E.CLOSE ? promise.trySuccess() : this.pipeline.core.shutdownOutput(promise)
+      );
+      return promise;
+    }
     try {
       ctx.#watch(E.methodFor(handler, event).call(handler, ctx, ...parameters, promise), event, promise);
     } catch (error) {
@@ -346,17 +393,37 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     }
     const ctx = this.#previous(E.WRITE);
     try {
-      ctx.#watch(ctx.handler.write!(ctx, message, promise), E.WRITE, promise);
+      const result = ctx.handler.write!(ctx, message, promise);
+      if (result !== undefined && result instanceof Promise) ctx.#awaitWrite(result, promise);
     } catch (error) {
       if (!promise.tryFailure(error)) this.pipeline.reportOnce(ctx, error);
     }
     return promise;
   }
 
+  /** A flush that overtakes an async `write` is repeated after it, and a close waits for it. */
+  #awaitWrite(result: Promise<unknown>, promise: ChannelPromise): void {
+    const writing = this.#writing ??= { count: 0, needsFlush: false, endings: [] };
+    writing.count++;
+    this.#setEvents(this.#events);
+    this.#catchLater(result, E.WRITE, promise);
+    const settled = (): void => {
+      if (writing.needsFlush) this.flush();
+      if (--writing.count > 0) return;
+      this.#writing = undefined;
+      this.#setEvents(this.#events);
+      this.#unlinkIfDone();
+      for (const ending of writing.endings) ending();
+    };
+    result.then(settled, settled);
+  }
+
   flush(): this {
     const ctx = this.#previous(E.FLUSH);
+    if (ctx.#writing !== undefined) ctx.#writing.needsFlush = true;
     try {
-      ctx.#watch(ctx.handler.flush!(ctx), E.FLUSH);
+      if (ctx.#events & E.FLUSH) ctx.#watch(ctx.handler.flush!(ctx), E.FLUSH);
+      else ctx.flush();
     } catch (error) {
       this.pipeline.reportOnce(ctx, error);
     }

@@ -4,7 +4,7 @@ import type { Channel } from "../channel.ts";
 import { ClosedChannelError } from "../errors.ts";
 import { log } from "../logger.ts";
 import { type ChannelFuture, futures } from "../loop/future.ts";
-import { Context } from "./_context.ts";
+import { Context, replacements } from "./_context.ts";
 import { HEAD, HEAD_EVENTS, TAIL, TAIL_EVENTS } from "./_ends.ts";
 import * as E from "./_events.ts";
 import { checkHandler, claim } from "./_sharing.ts";
@@ -45,6 +45,7 @@ export class Pipeline implements ChannelPipeline {
   #isLive = false;
   #isTornDown = false;
   #isResumeQueued = false;
+  #isReporting = false;
   /** Ends the hold of each initializer that still has one. */
   #releases: (() => void)[] | undefined;
   #onSetUp: (() => void) | undefined;
@@ -87,7 +88,9 @@ export class Pipeline implements ChannelPipeline {
 
   replace(selector: HandlerSelector, ...additions: Additions): ChannelHandler {
     const ctx = this.#require(selector);
+    const { next } = ctx;
     this.#insert(ctx, additions, ctx);
+    if (next.prev !== ctx) replacements.set(ctx, next.prev);
     return this.remove(ctx);
   }
 
@@ -189,21 +192,21 @@ export class Pipeline implements ChannelPipeline {
     try {
       result = initialize();
     } catch (error) {
-      this.#initializerFailed(ctx, error);
+      this.#initializerFailed(error);
     }
     isRunning = false;
     ctx.retire();
     if (!(result instanceof Promise)) return release();
     this.running++;
-    result.catch((error) => this.#initializerFailed(ctx, error, isHolding)).then(() => {
+    result.catch((error) => this.#initializerFailed(error, isHolding)).then(() => {
       release();
       this.core.loop.enqueue(() => this.handlerSettled());
     });
   }
 
-  #initializerFailed(ctx: Context, error: unknown, isSettingUp = true): void {
+  #initializerFailed(error: unknown, isSettingUp = true): void {
     // A conversation held in an initializer ends this way whenever the peer leaves first.
-    if (!(error instanceof ClosedChannelError) && error !== this.core.closeCause) ctx.fireExceptionCaught(error);
+    if (!(error instanceof ClosedChannelError) && error !== this.core.closeCause) this.head.fireExceptionCaught(error);
     if (isSettingUp) this.core.closeCause ??= error;
     this.channel.close();
   }
@@ -251,6 +254,7 @@ export class Pipeline implements ChannelPipeline {
 
   /** Lets stalled stages go on, starting with the one nearest the tail. */
   resume(): void {
+    this.core.madeProgress();
     for (let ctx = this.tail.prev; this.backlog > 0 && ctx !== this.head; ctx = ctx.prev) {
       if (ctx.isStalled) ctx.stage?.resume?.();
     }
@@ -282,7 +286,21 @@ export class Pipeline implements ChannelPipeline {
   reportOnce(ctx: Context, error: unknown): void {
     if (error === this.#lastReported && error !== undefined) return;
     this.#lastReported = error;
-    this.core.loop.enqueue(() => ctx.deliver(E.EXCEPTION, error));
+    if (this.#isReporting) this.unhandled.error(error, this);
+    else this.core.loop.enqueue(() => this.#report(ctx, error));
+  }
+
+  /** An outbound failure that this report causes in turn is only logged, or the two would feed each other for ever. */
+  #report(ctx: Context, error: unknown): void {
+    this.#isReporting = true;
+    ctx.deliver(E.EXCEPTION, error);
+    this.#isReporting = false;
+  }
+
+  /** A `channelRead` failed. On a listener its message is a connection, which nobody else would close. */
+  abandon(message: unknown): void {
+    const child = message as Partial<Channel> | undefined;
+    if (this.core.transport.kind === "listener" && child?.isOpen && !child.isRegistered) child.abort?.();
   }
 
   /** Marks an error as already sent down the pipeline, so that the writes it fails do not repeat it. */
@@ -292,9 +310,12 @@ export class Pipeline implements ChannelPipeline {
 
   writeFailed(future: ChannelFuture): void {
     if (future.cause instanceof ClosedChannelError) return;
+    const isNested = this.#isReporting;
     this.core.loop.enqueueAfterMicrotasks(() => {
       if (futures.isObserved(future) || future.cause === this.#lastReported) return;
-      this.fireExceptionCaught(this.#lastReported = future.cause);
+      this.#lastReported = future.cause;
+      if (isNested) this.unhandled.error(future.cause, this);
+      else this.#report(this.head, future.cause);
     });
   }
 

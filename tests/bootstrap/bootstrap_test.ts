@@ -233,3 +233,27 @@ testEachTransport("an abort at any moment of a connect leaks no socket", async (
   }
   await eventually(() => t.group.metrics.openChannels === 1);
 });
+
+testEachTransport(
+  "a listener's handler can turn a child away with a last word, and one that throws leaks none",
+  async (t) => {
+    const gatekeepers = [
+      (child: net.Channel) => child.write(utf8("busy")).channel.close(),
+      boom,
+      () => Promise.resolve().then(boom),
+    ];
+    const server = await t.server(echo).handler({
+      channelRead: (_ctx, child: net.Channel) => gatekeepers.shift()!(child),
+      exceptionCaught() {},
+    }).bind("127.0.0.1", 0);
+    for (const expected of ["busy", "", ""]) {
+      assertEquals(await readAll(await t.dial(server.localAddress)), utf8(expected));
+    }
+  },
+);
+
+testEachTransport("a child that its initializer closes never becomes active", async (t) => {
+  const probe = new Probe();
+  await t.dial(await t.listen((channel) => channel.pipeline.addLast(probe).channel.close()));
+  assertEquals((await probe.saw("removed")).events, ["added", "registered", "unregistered", "removed"]);
+});

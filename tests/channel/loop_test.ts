@@ -131,3 +131,11 @@ testEachTransport("a shutdown aborts what is left at its timeout or signal, and 
 test("a logger must have every level", () => {
   assertThrows(() => setLogger({ warn() {} } as never), TypeError, "debug()");
 });
+
+testEachTransport("a chain of listeners that each write again does not overflow the stack", async (t) => {
+  const { client, atServer } = await t.pair();
+  let left = 20_000;
+  const next = (): unknown => left-- > 0 && client.writeAndFlush(Uint8Array.of(1)).addListener(next);
+  next();
+  assertEquals((await atServer.received(20_000)).length, 20_000);
+});

@@ -229,3 +229,62 @@ test("EmbeddedChannel keeps messages, throws failed writes and finishes", () => 
   assertEquals(probe.events, ["added", "inactive", "unregistered", "removed"]);
   assertThrows(() => channel.writeOutbound(1), ClosedChannelError);
 });
+
+test("a handler that removes itself in channelRead keeps its place until that is done", async () => {
+  const sync = new EmbeddedChannel({
+    channelRead(ctx, message) {
+      ctx.pipeline.remove(ctx.name);
+      ctx.pipeline.addLast(tag("!"));
+      ctx.fireChannelRead(message);
+    },
+  });
+  const slow = new EmbeddedChannel({
+    async channelRead(ctx, message) {
+      ctx.pipeline.replace(ctx.name, tag("!"));
+      await turns(1);
+      ctx.fireChannelRead(message).writeAndFlush("reply");
+    },
+  });
+  for (const channel of [sync, slow]) {
+    channel.writeInbound("a", "b");
+    await channel.settle();
+    assertEquals([channel.readInbound(), channel.readInbound()], ["a!", "b!"]);
+  }
+  assertEquals(slow.readOutbound(), "reply!");
+});
+
+test("an async write is flushed, and sent before a close or the end of output", async (t) => {
+  const slow: ChannelHandler = {
+    write: (ctx, message, promise) => turns(2).then(() => void ctx.write(message, promise)),
+  };
+  for (const ending of ["close", "shutdownOutput"] as const) {
+    const { server, atClient } = await t.pair({ handlers: [slow] });
+    await server.writeAndFlush(Unpooled.copiedBuffer("a"));
+    await server.write(Unpooled.copiedBuffer("b"));
+    server.write(Unpooled.copiedBuffer("c"));
+    await server[ending]();
+    assertEquals((await atClient.saw("inactive")).text, "abc");
+  }
+  const stuck = new EmbeddedChannel({ write: () => new Promise(() => {}) }), closed = stuck.write(1).channel.close();
+  stuck.advanceTimeBy(30_000);
+  assert(closed.isSuccess);
+});
+
+test("a write that fails inside exceptionCaught does not start a loop", async (t) => {
+  let calls = 0;
+  const { server } = await t.pair({ handlers: [{ exceptionCaught: (ctx) => ctx.writeAndFlush(`error ${++calls}`) }] });
+  server.pipeline.fireExceptionCaught(new Error());
+  await turns();
+  assertEquals(calls, 2);
+  assertMatch(t.takeLogs(), /Cannot write a string/);
+});
+
+test("a late failure of an initializer reaches the handlers that it added", async () => {
+  const probe = new Probe(), error = new Error();
+  await new EmbeddedChannel(async ({ pipeline }) => {
+    await turns(1);
+    pipeline.addLast(probe);
+    throw error;
+  }).settle();
+  assertEquals(probe.errors, [error]);
+});

@@ -298,10 +298,8 @@ each("pauses while deregistered, and resumes with no second channelActive", asyn
   await client.writeAndFlush(utf8("waiting"));
   await turns();
   assertEquals([server.isRegistered, atServer.length], [false, 0]);
-  const [first, second] = [server.newPromise(), server.newPromise()];
-  server.unsafe.register(t.group.next(), first);
-  server.unsafe.register(t.group.next(), second);
-  await assertRejects(() => second, Error, "twice");
+  t.group.next().register(server);
+  await assertRejects(() => t.group.next().register(server), Error, "twice");
   await atServer.saw("readComplete");
   assertEquals(lifeCycle(atServer), [
     "added",

@@ -6,7 +6,9 @@ import {
   ChannelOption as O,
   ConnectError,
   DomainSocketAddress,
+  EventLoopGroup,
   InetSocketAddress,
+  ServerBootstrap,
   type SocketError,
 } from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
@@ -203,7 +205,24 @@ testEachTransport("a close reaches a plain peer that writes first and never clos
   await writeAll(conn, payload(8 << 20));
   assertSameBytes(await readAll(conn), bytes);
   await closed.promise;
+});
+
+testEachTransport("a shutdown waits for a silent peer only if a large reply may still be on its way", async (t) => {
+  const bytes = payload(1 << 20);
+  await using patient = new EventLoopGroup();
+  const stalled = await new ServerBootstrap().group(patient).channel(t.on.server).childHandler((channel) =>
+    channel.write(bytes)
+  ).bind("127.0.0.1", 0);
+  const slow = await t.dial(stalled.localAddress), idle = await t.dial(await t.listen(echo));
+  await idle.write(utf8("hi"));
+  await readAll(idle, 2);
+  const draining = patient.shutdownGracefully();
   await t.group.shutdownGracefully({ timeout: 60_000 });
+  await turns(300);
+  await slow.write(utf8("late"));
+  assertSameBytes(await readAll(slow), bytes);
+  slow.close();
+  await draining;
 });
 
 testEachTransport("removes its socket file, replaces a stale one and steals no live one", async (t) => {

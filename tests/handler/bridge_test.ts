@@ -131,3 +131,17 @@ testEachTransport("streams carry backpressure, resets, aborts and cancels", asyn
   await Promise.all([aborted.writer.abort().catch(() => {}), pending, cancelled.readable.cancel()]);
   assertEquals([aborted.channel.isOpen, cancelled.channel.isOpen], [false, false]);
 }, !TRANSPORTS.includes(EPOLL));
+
+test("a slow consumer that makes progress outlives the close timeout", async () => {
+  const channel = new net.EmbeddedChannel(lines), iterator = net.messages(channel)[Symbol.asyncIterator]();
+  channel.writeInbound(utf8("line\n".repeat(40)));
+  await iterator.next();
+  channel.shutdownInput();
+  for (let i = 1; i < 40; i++) {
+    channel.advanceTimeBy(20_000);
+    await iterator.next();
+  }
+  assert(channel.isOpen);
+  channel.advanceTimeBy(30_000);
+  assert(!channel.isOpen);
+});
