@@ -139,9 +139,9 @@ export { WorkerEventLoopGroup } from "./bootstrap/worker_event_loop_group.ts";
 export { ByteToMessageDecoder } from "./codec/byte_to_message_decoder.ts";
 export {
   DelimiterBasedFrameDecoder,
-  type DelimiterOptions,
+  type DelimiterDecoderOptions,
   LineBasedFrameDecoder,
-  type LineOptions,
+  type LineDecoderOptions,
 } from "./codec/delimited_frames.ts";
 export { CorruptedFrameError, DecoderError, EncoderError, TooLongFrameError } from "./codec/errors.ts";
 export { JsonLinesDecoder, JsonLinesEncoder } from "./codec/json_lines.ts";

@@ -1,4 +1,5 @@
 import { checkInteger, checkMillis, checkOptions } from "../channel/_checks.ts";
+import type { Core } from "../channel/_core.ts";
 import type { Channel } from "../channel/channel.ts";
 import { log } from "../channel/logger.ts";
 import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
@@ -36,6 +37,13 @@ export interface ChannelLease extends AsyncDisposable {
   readonly channel: Channel;
   /** Gives the channel back. Only the first call counts. */
   release(): void;
+}
+
+/** A channel with a backlog of unread messages has stopped reading, so it would not even notice a close. */
+function isUsable(channel: Channel): boolean {
+  const { inbound, pipeline } = channel.unsafe as Core;
+  return channel.isActive && !channel.isOutputShutdown && !channel.isInputShutdown && !inbound.hasEnded &&
+    pipeline.backlog === 0;
 }
 
 /**
@@ -158,9 +166,9 @@ export class ChannelPool implements AsyncDisposable {
     for (let channel; signal.throwIfAborted(), (channel = [...this.#idle].pop());) {
       this.#idle.delete(channel);
       try {
-        const isHealthy = channel.isActive &&
+        const isHealthy = isUsable(channel) &&
           await abortable(Promise.resolve(this.#options.healthCheck(channel)), signal);
-        if (isHealthy && channel.isActive) return channel;
+        if (isHealthy && isUsable(channel)) return channel;
       } catch (error) {
         if (!signal.aborted) log("warn", `The health check of ${channel} failed`, error);
       }
@@ -181,7 +189,7 @@ export class ChannelPool implements AsyncDisposable {
     const release = (): void => {
       if (this.#leased.get(channel) !== release) return;
       this.#leased.delete(channel);
-      if (channel.isActive && !channel.isOutputShutdown && !this.#isClosed) this.#idle.add(channel);
+      if (isUsable(channel) && !this.#isClosed) this.#idle.add(channel);
       else channel.close();
       this.#freeSlot();
     };

@@ -253,7 +253,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
 
   shutdownOutput(promise: ChannelPromise): void {
     if (this.transport.kind !== "stream") promise.tryFailure(new TypeError("Cannot shut down output: not a stream"));
-    else if (!this.isOpen) promise.tryFailure(this.closedError("shut down"));
+    else if (this.#isClosing || this.isTerminated) promise.tryFailure(this.closedError("shut down"));
     else this.closer.shutdownOutput(promise);
   }
 
@@ -311,6 +311,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
   announceClosed(): void {
     if (this.#isAnnounced) return;
     this.#isAnnounced = true;
+    this.pipeline.unpark();
     this.loop.enqueue(() => {
       futures.settle(this.closeFuture, true, undefined);
       if (this.#hasFiredActive) this.pipeline.fireChannelInactive();

@@ -5,7 +5,7 @@ import { DelimiterScanner, LINE_ENDS } from "./_delimiter_scanner.ts";
 import { ByteToMessageDecoder, SELF_LIMITED } from "./byte_to_message_decoder.ts";
 
 /** What a {@linkcode LineBasedFrameDecoder} takes. */
-export interface LineOptions {
+export interface LineDecoderOptions {
   /** The longest frame, without its delimiter: 65,536. */
   maxFrameLength?: number;
   /** Whether to leave the delimiter out of the frame: true. */
@@ -13,7 +13,7 @@ export interface LineOptions {
 }
 
 /** What a {@linkcode DelimiterBasedFrameDecoder} takes. */
-export interface DelimiterOptions extends LineOptions {
+export interface DelimiterDecoderOptions extends LineDecoderOptions {
   /** What ends a frame. The one that ends first wins, and of those the longest. */
   delimiters: readonly (string | Uint8Array)[];
 }
@@ -33,7 +33,7 @@ export class DelimiterBasedFrameDecoder extends ByteToMessageDecoder<ByteBuf> {
   readonly #keepsDelimiter: boolean;
 
   /** Makes a decoder for one channel. */
-  constructor(options: DelimiterOptions) {
+  constructor(options: DelimiterDecoderOptions) {
     super(SELF_LIMITED);
     checkOptions(new.target.name, options, "delimiters", "maxFrameLength", "stripDelimiter");
     this.#scanner = new DelimiterScanner(options.delimiters, options.maxFrameLength ?? 65536);
@@ -66,7 +66,7 @@ export class DelimiterBasedFrameDecoder extends ByteToMessageDecoder<ByteBuf> {
  */
 export class LineBasedFrameDecoder extends DelimiterBasedFrameDecoder {
   /** Makes a decoder for one channel. */
-  constructor(options: LineOptions = {}) {
+  constructor(options: LineDecoderOptions = {}) {
     super({ ...checkOptions(new.target.name, options, "maxFrameLength", "stripDelimiter"), delimiters: LINE_ENDS });
   }
 }

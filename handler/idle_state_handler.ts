@@ -91,12 +91,16 @@ export class IdleStateHandler implements ChannelHandler {
 
   /** Stops watching. */
   channelInactive(ctx: ChannelHandlerContext): void {
-    this.handlerRemoved();
+    this.#stop();
     ctx.fireChannelInactive();
   }
 
   /** Stops watching. */
-  handlerRemoved(): void {
+  handlerRemoved(_ctx: ChannelHandlerContext): void {
+    this.#stop();
+  }
+
+  #stop(): void {
     for (const timer of this.#timers?.values() ?? []) timer.cancel();
   }
 

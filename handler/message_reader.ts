@@ -13,8 +13,8 @@ type Item<T> = { message: T } | { error: unknown };
 /** Finds a reader after its channel has closed, and so emptied its pipeline. */
 const readers = new WeakMap<Channel, MessageReader>();
 
-/** Keeps the end of input from closing a reader's channel until the returned function is called. */
-export let holdOpen: (reader: MessageReader) => () => void;
+/** Keeps the end of input from closing a reader's channel while `isNeeded`. The returned function asks it again. */
+export let holdOpen: (reader: MessageReader, isNeeded: () => boolean) => () => void;
 
 /**
  * The last handler of a pipeline whose messages are pulled, with `for await` or `receive()`. The caller owns each one.
@@ -39,6 +39,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   /** Whether the end of input has arrived and is not yet passed on. */
   #owesEnd = false;
   #holds = 0;
+  #isNeeded: (() => boolean) | undefined;
   #lastError: unknown;
 
   /**
@@ -50,7 +51,10 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   }
 
   static {
-    holdOpen = (reader) => reader.#hold();
+    holdOpen = (reader, isNeeded) => {
+      reader.#isNeeded = isNeeded;
+      return () => reader.#passEnd();
+    };
   }
 
   /** The next message, or undefined once the input has ended. An abort loses no message. */
@@ -109,6 +113,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     if (unread.length > 0) ctx.fireChannelReadComplete();
     this.#end();
     this.#holds = 0;
+    this.#isNeeded = undefined;
     this.#passEnd();
   }
 
@@ -185,7 +190,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   }
 
   #passEnd(): void {
-    if (!this.#owesEnd || this.#holds > 0) return;
+    if (!this.#owesEnd || this.#holds > 0 || this.#isNeeded?.()) return;
     this.#owesEnd = false;
     this.#ctx!.fireInputEnded();
   }

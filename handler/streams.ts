@@ -1,4 +1,5 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
+import type { Core } from "../channel/_core.ts";
 import type { Channel } from "../channel/channel.ts";
 import { holdOpen, messages } from "./message_reader.ts";
 
@@ -26,30 +27,31 @@ export interface ChannelStreams<R, W> {
  */
 export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Channel): ChannelStreams<R, W> {
   const reader = messages(channel), iterator = reader[Symbol.asyncIterator]();
-  let letClose: (() => void) | undefined, isCancelled = false;
+  const recheck = holdOpen(reader, () => writable.locked && !channel.isOutputShutdown);
+  let isCancelled = false;
   const readable = new ReadableStream<R>({
     async pull(controller) {
       const { done, value } = await iterator.next();
       using bytes = value instanceof ByteBuf ? value : undefined;
       if (isCancelled) return;
-      if (!done) controller.enqueue((bytes?.toUint8Array() ?? value) as R);
-      else {
-        if (writable.locked && !channel.isOutputShutdown) letClose ??= holdOpen(reader);
-        controller.close();
-      }
+      if (done) controller.close();
+      else controller.enqueue((bytes?.toUint8Array() ?? value) as R);
     },
     async cancel() {
       isCancelled = true;
       await channel.close();
     },
   }, { highWaterMark: 0 });
-  const writable = new WritableStream<W>({
-    start: (controller) => controller.signal.addEventListener("abort", () => channel.abort()),
+  const writable: WritableStream<W> = new WritableStream<W>({
+    start(controller) {
+      controller.signal.addEventListener("abort", () => channel.abort());
+      channel.closeFuture.addListener(() => controller.error((channel.unsafe as Core).closedError("write to")));
+    },
     async write(chunk) {
       await channel.writeAndFlush(chunk);
     },
     async close() {
-      await channel.shutdownOutput().finally(() => letClose?.());
+      await channel.shutdownOutput().finally(recheck);
     },
     abort: async () => void await channel.closeFuture,
   });

@@ -70,7 +70,7 @@ export class WriteTimeoutHandler implements ChannelHandler {
   }
 
   /** Stops watching. */
-  handlerRemoved(): void {
+  handlerRemoved(_ctx: ChannelHandlerContext): void {
     this.#timer?.cancel();
     this.#writes.takeAll();
   }

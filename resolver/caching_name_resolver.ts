@@ -6,9 +6,9 @@ import { InetNameResolver, type NameResolver, remember } from "./name_resolver.t
 /** How long answers are kept. Deno does not report a record's own lifetime, so these stand in for it. */
 export interface NameCacheOptions {
   /** Milliseconds to keep addresses: 30,000. */
-  ttl?: number;
+  ttlMillis?: number;
   /** Milliseconds to remember that a name has none: 1,000. A time-out is never remembered. */
-  negativeTtl?: number;
+  negativeTtlMillis?: number;
   /** The most names to keep: 1,024. The one that was used longest ago goes first. */
   maxEntries?: number;
 }
@@ -20,10 +20,16 @@ interface Query {
 }
 
 export function checkCacheOptions(options: NameCacheOptions): Required<NameCacheOptions> {
-  const { ttl, negativeTtl, maxEntries } = checkOptions("a name cache", options, "ttl", "negativeTtl", "maxEntries");
+  const { ttlMillis, negativeTtlMillis, maxEntries } = checkOptions(
+    "a name cache",
+    options,
+    "ttlMillis",
+    "negativeTtlMillis",
+    "maxEntries",
+  );
   return {
-    ttl: checkMillis("ttl", ttl ?? 30_000),
-    negativeTtl: checkMillis("negativeTtl", negativeTtl ?? 1000),
+    ttlMillis: checkMillis("ttlMillis", ttlMillis ?? 30_000),
+    negativeTtlMillis: checkMillis("negativeTtlMillis", negativeTtlMillis ?? 1000),
     maxEntries: checkInteger("maxEntries", maxEntries ?? 1024, 1),
   };
 }
@@ -35,7 +41,7 @@ export function checkCacheOptions(options: NameCacheOptions): Required<NameCache
  * ```ts
  * import { CachingNameResolver, DefaultNameResolver } from "@sluice/net";
  *
- * const resolver = new CachingNameResolver(new DefaultNameResolver(), { ttl: 5000 });
+ * const resolver = new CachingNameResolver(new DefaultNameResolver(), { ttlMillis: 5000 });
  * ```
  */
 export class CachingNameResolver extends InetNameResolver {
@@ -85,16 +91,16 @@ export class CachingNameResolver extends InetNameResolver {
 
   #start(name: string): Query {
     const stop = new AbortController(), answer = this.#inner.resolveAll(name, { signal: stop.signal });
-    const query = { answer, stop, waiters: 0 }, { ttl, negativeTtl, maxEntries } = this.#options;
+    const query = { answer, stop, waiters: 0 }, { ttlMillis, negativeTtlMillis, maxEntries } = this.#options;
     const keep = (millis: number): void => {
       if (stop.signal.aborted) return;
       this.#queries.delete(name);
       if (millis > 0) remember(this.#cache, name, { answer, expires: performance.now() + millis }, maxEntries);
     };
-    answer.then(() => keep(ttl), (error) => {
+    answer.then(() => keep(ttlMillis), (error) => {
       const isAnswer = error instanceof UnknownHostError &&
         (!error.cause || error.cause instanceof Deno.errors.NotFound);
-      keep(isAnswer ? negativeTtl : 0);
+      keep(isAnswer ? negativeTtlMillis : 0);
     });
     this.#queries.set(name, query);
     return query;

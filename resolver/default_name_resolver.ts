@@ -12,8 +12,11 @@ export interface NameServer {
   port?: number;
 }
 
-/** Once one family has answered, the other gets this long, so that a server which ignores AAAA costs little. */
-const SECOND_FAMILY_MILLIS = 250;
+/**
+ * How long the other query still gets once A, or AAAA, has answered. Some servers ignore AAAA, which must cost little.
+ * A missing A is more likely a lost packet, and is worth waiting for the retry.
+ */
+const OTHER_FAMILY_MILLIS = [250, 3000];
 
 export function checkNameServer(server: NameServer | undefined): NameServer | undefined {
   if (server === undefined) return undefined;
@@ -55,7 +58,7 @@ export class DefaultNameResolver extends InetNameResolver {
       } catch (error) {
         failures.push(error);
       }
-      if (ips[i].length > 0 && !stop.signal.aborted) timer ??= setTimeout(enough.resolve, SECOND_FAMILY_MILLIS);
+      if (ips[i].length > 0 && !stop.signal.aborted) timer ??= setTimeout(enough.resolve, OTHER_FAMILY_MILLIS[i]);
     });
     await Promise.race([Promise.all(queries), enough.promise]);
     clearTimeout(timer);

@@ -22,6 +22,7 @@ export interface Unhandled {
 
 const DROP: Unhandled = {
   message(message, pipeline) {
+    if (pipeline.park(message)) return;
     pipeline.hasDropped = true;
     discard(message);
   },
@@ -48,6 +49,8 @@ export class Pipeline implements ChannelPipeline {
   #isReporting = false;
   /** Ends the hold of each initializer that still has one. */
   #releases: (() => void)[] | undefined;
+  /** The initializers that have not settled, and where messages that nothing took wait for their handlers. */
+  #setUp: { running: number; parking?: Context } | undefined;
   #onSetUp: (() => void) | undefined;
   #lastReported: unknown;
 
@@ -138,16 +141,19 @@ export class Pipeline implements ChannelPipeline {
       typeof it === "function" ? new FunctionInitializer(it) : it
     );
     handlers.forEach(claim);
-    const added = handlers.map((handler) => {
-      const ctx = new Context(this, name ?? this.#generateName(handler), handler);
-      ctx.prev = after;
-      ctx.next = after.next;
-      return after = ctx.prev.next = ctx.next.prev = ctx;
-    });
+    const added = handlers.map((handler) => after = this.#link(after, name ?? this.#generateName(handler), handler));
     if (this.#isLive) { for (const ctx of added) if (!ctx.isRemoved) ctx.activate(); }
+    this.unpark();
     // Nothing else would ever tell these handlers that the channel is gone.
     if (this.#isTornDown) this.core.loop.enqueue(() => this.tearDown());
     return this;
+  }
+
+  #link(after: Context, name: string, handler: ChannelHandler): Context {
+    const ctx = new Context(this, name, handler);
+    ctx.prev = after;
+    ctx.next = after.next;
+    return after.next = ctx.next.prev = ctx;
   }
 
   #generateName(handler: ChannelHandler): string {
@@ -198,10 +204,32 @@ export class Pipeline implements ChannelPipeline {
     ctx.retire();
     if (!(result instanceof Promise)) return release();
     this.running++;
+    (this.#setUp ??= { running: 0 }).running++;
     result.catch((error) => this.#initializerFailed(error, isHolding)).then(() => {
       release();
+      this.#setUp!.running--;
+      this.unpark();
       this.core.loop.enqueue(() => this.handlerSettled());
     });
+  }
+
+  /** Keeps a message that reached the tail while an initializer, as after a handshake, may yet add its handler. */
+  park(message: unknown): boolean {
+    const setUp = this.#setUp;
+    if (!setUp?.running || !this.core.isOpen) return false;
+    if (!setUp.parking) {
+      (setUp.parking = this.#link(this.tail.prev, "", {})).hold();
+      setUp.parking.retire();
+    }
+    setUp.parking.deliver(E.MESSAGE, message);
+    return true;
+  }
+
+  unpark(): void {
+    const parking = this.#setUp?.parking;
+    if (!parking) return;
+    this.#setUp!.parking = undefined;
+    this.core.loop.enqueue(() => parking.unhold());
   }
 
   #initializerFailed(error: unknown, isSettingUp = true): void {

@@ -7,7 +7,7 @@ import { parseIp, toAsciiName } from "../../channel/_ip.ts";
 import { checkLooksLikeTls, ClientHello } from "./_client_hello.ts";
 import { builtIn } from "./_node.ts";
 import { type Policy, policyFor, type TlsVersion } from "./_policy.ts";
-import { peerChain, rejectionOf, verifyChain } from "./_verify.ts";
+import { peerChain, verifyPeer } from "./_verify.ts";
 import { failure } from "./errors.ts";
 
 export interface Session {
@@ -76,11 +76,10 @@ export class Engine {
       this.#established(socket, name, (chain) => {
         if (isInsecure) return;
         if (socket.isSessionReused()) throw new Error("it resumed a session that cannot be verified");
-        if (socket.authorizationError && /ALTNAME/.test(`${socket.authorizationError}`)) {
-          throw tls.checkServerIdentity(host!, socket.getPeerCertificate()) ?? rejectionOf(socket);
-        }
-        if (!socket.authorized) throw rejectionOf(socket) ?? new Error("its certificate was not verified");
-        if (roots.length > 0) verifyChain(chain, roots);
+        const wrongName = /ALTNAME/.test(`${socket.authorizationError}`) &&
+          tls.checkServerIdentity(host!, socket.getPeerCertificate());
+        if (wrongName) throw wrongName;
+        verifyPeer(socket, chain, roots, "server");
       });
     });
   }
@@ -149,9 +148,8 @@ export class Engine {
       this.#established(this.#adopt(socket), name, (chain) => {
         if (policyFor(this.#policy, name ?? "") !== policy) throw new Error("it asked for two server names");
         if (chain.length === 0 && clientAuth === "required") throw failure("PEER_DID_NOT_RETURN", "one is required");
-        if (chain.length === 0 || clientAuth === "none") return chain.splice(0);
-        if (!socket.authorized) throw rejectionOf(socket) ?? new Error("its certificate was not verified");
-        if (socket.isSessionReused()) verifyChain(chain, policy.roots);
+        if (clientAuth === "none") chain.length = 0;
+        if (chain.length > 0) verifyPeer(socket, chain, policy.roots, "client");
       });
     });
     server.emit("connection", this.#wire);
@@ -170,7 +168,10 @@ export class Engine {
       verify(chain);
       session = { protocol, applicationProtocol: socket.alpnProtocol || undefined, serverName, certificate: chain[0] };
     } catch (error) {
-      return this.#events?.failed(error);
+      // A rejected peer gets nothing more: neither a session ticket nor, with TLS 1.3, the client's certificate.
+      const events = this.#events;
+      this.#events = undefined;
+      return events?.failed(error);
     }
     socket.on("data", (bytes: Uint8Array) => this.#events?.plaintext(bytes)).on("end", () => this.#events?.ended());
     this.#events?.secure(session);

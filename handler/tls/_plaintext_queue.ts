@@ -29,6 +29,8 @@ export class PlaintextQueue {
   readonly #ctx: Context;
   readonly #fail: (error: unknown) => void;
   readonly #writes = new Queue<Write>();
+  /** Whether a write of ciphertext has failed, so that no more can follow. */
+  isBroken = false;
   #flushed = 0;
   #engine: Engine | undefined;
   /** The batch inside the engine, the promises that it finishes, and what it counts for. */
@@ -95,7 +97,7 @@ export class PlaintextQueue {
   }
 
   #pump(): void {
-    if (!this.#engine || this.#batch) return;
+    if (!(this.#engine || this.isBroken) || this.#batch) return;
     if (this.#flushed === 0) {
       const onDrained = this.#onDrained;
       this.#onDrained = undefined;
@@ -104,7 +106,7 @@ export class PlaintextQueue {
     if (this.#ahead >= BATCHES_AHEAD) return;
     try {
       const bytes = this.#fillBatch();
-      if (bytes.isReadable) this.#engine.encrypt(bytes.unsafeView(), this.#encrypted);
+      if (bytes.isReadable) this.#engine!.encrypt(bytes.unsafeView(), this.#encrypted);
       else this.#encrypted();
     } catch (error) {
       this.#fail(error);
@@ -136,8 +138,15 @@ export class PlaintextQueue {
   }
 
   readonly #written = ({ isSuccess, cause }: ChannelFuture): void => {
-    if (!isSuccess) this.failAll(cause);
+    if (!isSuccess && !this.isBroken) this.#broken(cause);
   };
+
+  #broken(cause: unknown): void {
+    const onDrained = this.#onDrained;
+    this.isBroken = this.#ctx.pipeline.core.outbound.isEnding = true;
+    this.failAll(cause);
+    onDrained?.();
+  }
 
   readonly #encrypted = (): void => {
     const batch = this.#batch, written = this.#lastCiphertext!;

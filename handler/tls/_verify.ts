@@ -1,9 +1,11 @@
 import type { X509Certificate } from "node:crypto";
 import type { DetailedPeerCertificate, TLSSocket } from "node:tls";
+import { contentOf, der, itemsOf } from "./_der.ts";
 import { builtIn } from "./_node.ts";
 import { failure } from "./errors.ts";
 
-const LONGEST_CHAIN = 10;
+const LONGEST_CHAIN = 10, VERSION_3 = "160,3,2,1,2";
+const PURPOSES = { server: "1.3.6.1.5.5.7.3.1", client: "1.3.6.1.5.5.7.3.2" };
 
 /** The certificates that the peer presented, its own first. */
 export function peerChain(socket: TLSSocket): X509Certificate[] {
@@ -12,26 +14,13 @@ export function peerChain(socket: TLSSocket): X509Certificate[] {
   return [...seen].slice(0, LONGEST_CHAIN).map(({ raw }) => new X509Certificate(raw));
 }
 
-/** The content of the DER item at the start of some bytes. */
-function contentOf(der: Uint8Array): Uint8Array {
-  const lengthBytes = der[1] < 0x80 ? 0 : der[1] - 0x80, start = 2 + lengthBytes;
-  const length = lengthBytes === 0 ? der[1] : der.subarray(2, start).reduce((sum, byte) => sum * 256 + byte, 0);
-  return der.subarray(start, start + length);
-}
-
-function derItems(der: Uint8Array): Uint8Array[] {
-  if (der.length === 0) return [];
-  const content = contentOf(der), end = content.byteOffset + content.length - der.byteOffset;
-  return [der.subarray(0, end), ...derItems(der.subarray(end))];
-}
-
 function dateFailure({ subject, validFrom, validTo }: X509Certificate): Error | undefined {
   if (Date.now() > Date.parse(validTo)) return failure("CERT_HAS_EXPIRED", `${subject} was valid until ${validTo}`);
   if (Date.now() < Date.parse(validFrom)) return failure("CERT_NOT_YET_VALID", `${subject} is valid from ${validFrom}`);
 }
 
 /** Why the engine did not accept the peer's certificate, if that is what happened. */
-export function rejectionOf(socket: TLSSocket): Error | undefined {
+function rejectionOf(socket: TLSSocket): Error | undefined {
   if (!socket.authorizationError) return undefined;
   const code = String(socket.authorizationError);
   return peerChain(socket).map(dateFailure).find(Boolean) ?? failure(code, code);
@@ -45,7 +34,7 @@ function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): bool
     // That method misses RSA-PSS signatures, and some curves.
     const pss = { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: constants.RSA_PSS_SALTLEN_DIGEST };
     const scheme = key.asymmetricKeyType === "ec" ? key : pss;
-    const [signed, , signature] = derItems(contentOf(certificate.raw));
+    const [signed, , signature] = itemsOf(certificate.raw);
     return ["sha256", "sha384", "sha512"].some((hash) =>
       verify(hash, signed, scheme, contentOf(signature).subarray(1))
     );
@@ -55,11 +44,43 @@ function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): bool
 }
 
 /**
- * Checks the dates and signatures from a peer's certificate to one of the user's roots, on top of the engine's checks.
- * Deno's node:tls needs this twice: its client matches a version 1 or badly encoded certificate to a root by name
- * alone, and its servers share ticket keys, so that a session verified against other roots can be resumed.
+ * Deno's node:tls does not make a peer prove that it has the key of a certificate that the engine cannot parse: one of
+ * version 1, or a good one with its unsigned parts bent out of shape. So those are refused here.
  */
-export function verifyChain([leaf, ...others]: X509Certificate[], roots: readonly X509Certificate[]): void {
+function checkForm({ raw }: X509Certificate): void {
+  const [signed, , signature] = itemsOf(raw), [version, , algorithm] = itemsOf(signed);
+  if (version.join() !== VERSION_3) {
+    throw failure("UNSUPPORTED_CERT_VERSION", "its certificate is not of version 3; issue one with a subjectAltName");
+  }
+  const canonical = der(
+    0x30,
+    der(0x30, contentOf(signed)),
+    algorithm,
+    der(0x03, [0], contentOf(signature).subarray(1)),
+  );
+  if (!raw.equals(Uint8Array.from(canonical))) throw failure("BAD_CERT_ENCODING", "its certificate is badly encoded");
+}
+
+/** Throws unless the engine accepted the peer's certificate, and so do the checks that Deno's node:tls leaves out. */
+export function verifyPeer(
+  socket: TLSSocket,
+  chain: X509Certificate[],
+  roots: readonly X509Certificate[],
+  peer: keyof typeof PURPOSES,
+): void {
+  checkForm(chain[0]);
+  if (!socket.authorized) throw rejectionOf(socket) ?? new Error("its certificate was not verified");
+  // The engine matches a server's chain to own roots by name alone if any part of it is badly encoded. And servers
+  // share their ticket keys, so a resumed session may have been verified against other roots.
+  if (roots.length === 0 || (peer === "client" && !socket.isSessionReused())) return;
+  const purposes: string[] | undefined = chain[0].keyUsage;
+  if (purposes?.length && !purposes.includes(PURPOSES[peer])) {
+    throw failure("INVALID_PURPOSE", `its certificate is not for a ${peer}`);
+  }
+  verifyChain(chain, roots);
+}
+
+function verifyChain([leaf, ...others]: X509Certificate[], roots: readonly X509Certificate[]): void {
   for (let current: X509Certificate | undefined = leaf; current;) {
     const subject: X509Certificate = current;
     const outOfDate = dateFailure(subject);

@@ -1,20 +1,10 @@
 import { checkOptions } from "../../channel/_checks.ts";
 import { ipToBytes, parseIp, toAsciiName } from "../../channel/_ip.ts";
+import { type Der, der } from "./_der.ts";
 import { formatPem } from "./_pem.ts";
 import { SslError } from "./errors.ts";
 
-type Der = number[];
-
 const DAY = 86_400_000;
-
-function der(tag: number, ...parts: Iterable<number>[]): Der {
-  const body = parts.flatMap((part) => [...part]), { length } = body;
-  return [
-    tag,
-    ...length < 0x80 ? [length] : length < 0x100 ? [0x81, length] : [0x82, length >> 8, length & 0xff],
-    ...body,
-  ];
-}
 
 const sequence = (...parts: Iterable<number>[]): Der => der(0x30, ...parts);
 const objectId = (...bytes: number[]): Der => der(0x06, bytes);

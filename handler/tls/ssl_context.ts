@@ -82,7 +82,7 @@ export class SslContextBuilder {
   }
 
   /** Adds roots to trust. A client then trusts only these; a server checks client certificates against them. */
-  trust(...certificates: [Pem, ...Pem[]]): this {
+  trust(...certificates: Pem[]): this {
     if (certificates.length === 0) throw new SslError("Cannot trust nothing: pass at least one certificate");
     this.#roots.push(...certificates);
     return this;

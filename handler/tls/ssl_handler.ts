@@ -299,8 +299,9 @@ export class SslHandler implements ChannelHandler {
     const { outbound } = this.#ctx.pipeline.core, farewell = this.#farewell = this.#ctx.newPromise();
     outbound.isEnding = true;
     outbound.wakeWaiters();
-    if (this.#stopCause) farewell.trySuccess();
-    else this.#writes.flush(() => this.#engine!.sendCloseNotify(() => farewell.trySuccess()));
+    const done = (): void => void farewell.trySuccess();
+    if (this.#stopCause) done();
+    else this.#writes.flush(() => this.#writes.isBroken ? done() : this.#engine!.sendCloseNotify(done));
     return farewell;
   }
 

@@ -1,7 +1,7 @@
 import { assert, assertEquals, assertMatch, assertRejects, assertStrictEquals, assertThrows } from "@std/assert";
-import { ChannelPool, ChannelPoolError, type ChannelPoolOptions, ConnectError } from "@sluice/net";
+import { ChannelOption, ChannelPool, ChannelPoolError, type ChannelPoolOptions, ConnectError } from "@sluice/net";
 import { Random } from "../support/random.ts";
-import { closedPort, echo, type Scope, test, turns } from "../support/scope.ts";
+import { closedPort, echo, eventually, type Scope, test, turns } from "../support/scope.ts";
 
 async function poolOf(t: Scope, options: ChannelPoolOptions) {
   return t.stack.use(new ChannelPool(t.client().remoteAddress(await t.listen(echo)), options));
@@ -70,4 +70,15 @@ test("no mix of aborts, closes and health checks loses a slot", async (t) => {
   }));
   await turns(10);
   assertEquals(new Set((await Promise.all([1, 2, 3].map(() => pool.acquire()))).map(({ channel }) => channel)).size, 3);
+});
+
+test("a channel whose peer has ended its output is not leased again", async (t) => {
+  const address = await t.listen({ channelActive: (ctx) => ctx.shutdownOutput() });
+  const pool = t.stack.use(
+    new ChannelPool(t.client({}, [[ChannelOption.ALLOW_HALF_CLOSURE, true]]).remoteAddress(address)),
+  );
+  const first = await pool.acquire();
+  first.release();
+  await eventually(() => first.channel.isInputShutdown);
+  assert((await pool.acquire()).channel !== first.channel);
 });

@@ -17,7 +17,7 @@ import {
 } from "@sluice/net";
 import { payload } from "../support/bytes.ts";
 import { Child, script } from "../support/process.ts";
-import { echo, test, testEachTransport, turns } from "../support/scope.ts";
+import { DENO, echo, type Scope, test, testEachTransport, turns } from "../support/scope.ts";
 
 test("options have the documented defaults", async (t) => {
   const { client, server } = await t.pair();
@@ -119,7 +119,10 @@ testEachTransport("socket options can change while a write is pending", async (t
   assertEquals([client.config.getOption(O.TCP_NODELAY), client.config.getOption(O.SO_KEEPALIVE)], [false, true]);
 });
 
-testEachTransport("without AUTO_CLOSE a failed write shuts only the output", async (t) => {
+testEachTransport("without AUTO_CLOSE a failed write shuts only the output", (t) => failWithoutAutoClose(t));
+test("the same holds through TLS", failWithoutAutoClose, { ...DENO, tls: true });
+
+async function failWithoutAutoClose(t: Scope) {
   const { client, server } = await t.pair({
     server: [[O.AUTO_READ, false]],
     client: [[O.AUTO_READ, false], [O.AUTO_CLOSE, false]],
@@ -132,7 +135,7 @@ testEachTransport("without AUTO_CLOSE a failed write shuts only the output", asy
   assertEquals([client.isOpen, client.isOutputShutdown], [true, true]);
   await assertRejects(() => client.whenWritable(), ClosedChannelError);
   await client.close();
-});
+}
 
 test("the adaptive allocator goes up 4 steps at once, and down 1 after two small reads", () => {
   const handle = new AdaptiveRecvByteBufAllocator().newHandle();

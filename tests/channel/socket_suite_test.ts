@@ -387,3 +387,9 @@ each("finishes a running handler and its writes in a graceful shutdown", async (
   await shutdown;
   assertSameBytes((await probe.saw("inactive")).bytes, BIG);
 });
+
+each("completes a shutdownOutput that a close follows at once", async (t) => {
+  const { client, atServer } = await t.pair();
+  await Promise.all([client.write(utf8("all")), client.shutdownOutput(), client.close()]);
+  assertEquals((await atServer.saw("inactive")).text, "all");
+});

@@ -145,3 +145,18 @@ test("a slow consumer that makes progress outlives the close timeout", async () 
   channel.advanceTimeBy(30_000);
   assert(!channel.isOpen);
 });
+
+test("a locked writable outlives the end of input, and fails when the channel closes", async (t) => {
+  const { client, server, atClient } = await t.pair();
+  server.pipeline.remove(server.pipeline.names.at(-1)!);
+  const writer = net.streams(server).writable.getWriter();
+  await client.shutdownOutput();
+  await turns();
+  await writer.write(utf8("late"));
+  await writer.close();
+  assertEquals((await atClient.saw("inactive")).text, "late");
+
+  const channel = new net.EmbeddedChannel(), piping = new ReadableStream().pipeTo(net.streams(channel).writable);
+  channel.close();
+  await assertRejects(() => piping, net.ClosedChannelError);
+});

@@ -152,17 +152,41 @@ testWithOpenssl("chains verify with each kind of key and signature", async (t) =
   }
 });
 
-testWithOpenssl("a version 1 certificate needs its issuer's signature, not only its name", async (t) => {
-  const real = issue(t, "ca", { isCa: true }),
-    namesake = issue(t, "ca", { isCa: true }),
-    client = forClient().trust(real.certificate).build();
-  const [genuine, forged] = [real, namesake].map((by) => issue(t, "localhost", { by, isV1: true }));
-  await handshake(t, forServer(genuine.certificate, genuine.privateKey).build(), client);
-  await assertRejects(
-    () => handshake(t, forServer(forged.certificate, forged.privateKey).build(), client),
-    net.SslHandshakeError,
-    "not trusted",
-  );
+/** Deno's own node:tls as a server, which presents whatever it is given. */
+async function presentingAnything(t: Scope, cert: string, key: string) {
+  const source = `import tls from "node:tls";
+    const server = tls.createServer(${JSON.stringify({ cert, key })}, (socket) => socket.on("error", () => {}))
+      .listen(0, "127.0.0.1", () => console.log("Listening on 127.0.0.1:" + server.address().port));`;
+  return await t.stack.use(new Child(script(source, "-A"))).port();
+}
+
+testWithOpenssl("a certificate that the engine would not check is refused", async (t) => {
+  const real = issue(t, "ca", { isCa: true }), namesake = issue(t, "ca", { isCa: true });
+  const client = forClient().trust(real.certificate).build(), old = issue(t, "localhost", { by: real, isV1: true });
+  const forged = issue(t, "localhost", { by: namesake }),
+    junk = "-----BEGIN CERTIFICATE-----\nMAMCAQE=\n-----END CERTIFICATE-----\n";
+  for (
+    const [{ certificate, privateKey }, extra, reason] of [[old, "", "not of version 3"], [forged, junk, ""]] as const
+  ) {
+    const tls = client.newHandler("localhost");
+    await t.client((channel) => channel.pipeline.addLast(tls, new Probe()))
+      .connect("127.0.0.1", await presentingAnything(t, certificate + extra, privateKey));
+    await assertRejects(() => tls.handshakeFuture, net.SslHandshakeError, reason);
+  }
+});
+
+testWithOpenssl("a client that was refused gets no ticket to come back with", async (t) => {
+  const ca = issue(t, "ca", { isCa: true }), old = issue(t, "device", { by: ca, isV1: true }), session = t.tempPath();
+  const context = forServer(identity.certificate, identity.privateKey).clientAuth("required").trust(ca.certificate)
+    .build();
+  for (const version of ["-tls1_2", "-tls1_3"]) {
+    const probe = new Probe();
+    await sClient(await serve(t, context, probe), version, "-ign_eof", "-sess_out", session, ...presenting(old)).finish(
+      "hi\n",
+    );
+    assertMatch(`${await probe.failed()}`, /not of version 3/);
+    await assertRejects(() => Deno.stat(session), Deno.errors.NotFound);
+  }
 });
 
 testWithOpenssl("a session from one server is not resumed on another that trusts other roots", async (t) => {

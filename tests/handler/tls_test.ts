@@ -183,6 +183,7 @@ testEachTransport("writes of any size wait for the handshake, and an initializer
     channel.pipeline.addLast(tls);
     channel.writeAndFlush(big);
     await tls.handshakeFuture;
+    await turns(20);
     channel.pipeline.addLast(late);
   });
   await t.client(async (channel) => {

@@ -80,14 +80,14 @@ test("an address resolver keeps the name and the port, and passes resolved addre
 });
 
 test("the cache shares queries, is bounded, expires, and remembers only real answers", async () => {
-  const inner = new Table(), cache = new net.CachingNameResolver(inner, { maxEntries: 2, negativeTtl: 60_000 });
+  const inner = new Table(), cache = new net.CachingNameResolver(inner, { maxEntries: 2, negativeTtlMillis: 60_000 });
   const [first] = await Promise.all([cache.resolveAll("a"), cache.resolveAll("A")]);
   first.pop();
   for (const name of ["b", "a", "c", "a", "b"]) assertEquals((await cache.resolveAll(name)).length, 2);
   for (let i = 0; i < 2; i++) await assertRejects(() => cache.resolve("none"), net.UnknownHostError);
   assertEquals(inner.lookUp.calls.map(({ args }) => args[0]), ["a", "b", "c", "b", "none"]);
 
-  const brief = new net.CachingNameResolver(inner, { ttl: 1 });
+  const brief = new net.CachingNameResolver(inner, { ttlMillis: 1 });
   await eventually(async () => await brief.resolve("d") && inner.lookUp.calls.length === 7);
   inner.lookUp = spy((_name: string, _signal?: AbortSignal): string[] | Promise<string[]> =>
     Promise.reject(new net.UnknownHostError("slow", { cause: new Deno.errors.TimedOut() }))
