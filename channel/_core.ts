@@ -311,7 +311,7 @@ export class Core implements Unsafe, SocketEvents, Resident {
   announceClosed(): void {
     if (this.#isAnnounced) return;
     this.#isAnnounced = true;
-    this.pipeline.unpark();
+    this.pipeline.setUp?.unpark();
     this.loop.enqueue(() => {
       futures.settle(this.closeFuture, true, undefined);
       if (this.#hasFiredActive) this.pipeline.fireChannelInactive();

@@ -137,7 +137,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   #demand(): void {
     const ctx = this.#ctx;
     if (!ctx) return;
-    ctx.pipeline.inputAwaited();
+    ctx.pipeline.setUp?.inputAwaited();
     ctx.pipeline.queueResume();
     if (!ctx.channel.config.autoRead) ctx.read();
   }

@@ -7,6 +7,7 @@ import { type ChannelFuture, futures } from "../loop/future.ts";
 import { Context, replacements } from "./_context.ts";
 import { HEAD, HEAD_EVENTS, TAIL, TAIL_EVENTS } from "./_ends.ts";
 import * as E from "./_events.ts";
+import type { SetUp } from "./_set_up.ts";
 import { checkHandler, claim } from "./_sharing.ts";
 import type { ChannelHandler, HandlerOrInitializer } from "./handler.ts";
 import { FunctionInitializer } from "./initializer.ts";
@@ -22,7 +23,7 @@ export interface Unhandled {
 
 const DROP: Unhandled = {
   message(message, pipeline) {
-    if (pipeline.park(message)) return;
+    if (pipeline.setUp && pipeline.core.isOpen) return pipeline.setUp.park(message);
     pipeline.hasDropped = true;
     discard(message);
   },
@@ -43,15 +44,11 @@ export class Pipeline implements ChannelPipeline {
   backlog = 0;
   /** Pending promises from `channelRead` and from initializers. */
   running = 0;
+  setUp: SetUp | undefined;
   #isLive = false;
   #isTornDown = false;
   #isResumeQueued = false;
   #isReporting = false;
-  /** Ends the hold of each initializer that still has one. */
-  #releases: (() => void)[] | undefined;
-  /** The initializers that have not settled, and where messages that nothing took wait for their handlers. */
-  #setUp: { running: number; parking?: Context } | undefined;
-  #onSetUp: (() => void) | undefined;
   #lastReported: unknown;
 
   constructor(core: Core, channel: Channel) {
@@ -141,15 +138,15 @@ export class Pipeline implements ChannelPipeline {
       typeof it === "function" ? new FunctionInitializer(it) : it
     );
     handlers.forEach(claim);
-    const added = handlers.map((handler) => after = this.#link(after, name ?? this.#generateName(handler), handler));
+    const added = handlers.map((handler) => after = this.link(after, name ?? this.#generateName(handler), handler));
     if (this.#isLive) { for (const ctx of added) if (!ctx.isRemoved) ctx.activate(); }
-    this.unpark();
+    this.setUp?.unpark();
     // Nothing else would ever tell these handlers that the channel is gone.
     if (this.#isTornDown) this.core.loop.enqueue(() => this.tearDown());
     return this;
   }
 
-  #link(after: Context, name: string, handler: ChannelHandler): Context {
+  link(after: Context, name: string, handler: ChannelHandler): Context {
     const ctx = new Context(this, name, handler);
     ctx.prev = after;
     ctx.next = after.next;
@@ -176,69 +173,6 @@ export class Pipeline implements ChannelPipeline {
     for (const ctx of this.#contexts().reverse()) ctx.retire();
   }
 
-  /** Runs an initializer and removes it. While an async one runs, events wait at the head. */
-  initialize(ctx: Context, initialize: () => unknown): void {
-    let isHolding = true, isRunning = true, result: unknown;
-    const release = (): void => {
-      if (!isHolding) return;
-      isHolding = false;
-      this.#releases!.splice(this.#releases!.indexOf(release), 1);
-      if (this.#releases!.length === 0) this.#releases = undefined;
-      const unhold = (): void => {
-        if (!this.#releases) this.#setUpDone();
-        this.head.unhold();
-        this.addBacklog(-1);
-      };
-      if (result instanceof Promise || isRunning) this.core.loop.enqueue(unhold);
-      else unhold();
-    };
-    this.head.hold();
-    this.addBacklog(1);
-    (this.#releases ??= []).push(release);
-    try {
-      result = initialize();
-    } catch (error) {
-      this.#initializerFailed(error);
-    }
-    isRunning = false;
-    ctx.retire();
-    if (!(result instanceof Promise)) return release();
-    this.running++;
-    (this.#setUp ??= { running: 0 }).running++;
-    result.catch((error) => this.#initializerFailed(error, isHolding)).then(() => {
-      release();
-      this.#setUp!.running--;
-      this.unpark();
-      this.core.loop.enqueue(() => this.handlerSettled());
-    });
-  }
-
-  /** Keeps a message that reached the tail while an initializer, as after a handshake, may yet add its handler. */
-  park(message: unknown): boolean {
-    const setUp = this.#setUp;
-    if (!setUp?.running || !this.core.isOpen) return false;
-    if (!setUp.parking) {
-      (setUp.parking = this.#link(this.tail.prev, "", {})).hold();
-      setUp.parking.retire();
-    }
-    setUp.parking.deliver(E.MESSAGE, message);
-    return true;
-  }
-
-  unpark(): void {
-    const parking = this.#setUp?.parking;
-    if (!parking) return;
-    this.#setUp!.parking = undefined;
-    this.core.loop.enqueue(() => parking.unhold());
-  }
-
-  #initializerFailed(error: unknown, isSettingUp = true): void {
-    // A conversation held in an initializer ends this way whenever the peer leaves first.
-    if (!(error instanceof ClosedChannelError) && error !== this.core.closeCause) this.head.fireExceptionCaught(error);
-    if (isSettingUp) this.core.closeCause ??= error;
-    this.channel.close();
-  }
-
   /** A `handlerAdded` threw. The channel must not run without that handler, which may be the one that encrypts. */
   setUpFailed(ctx: Context, error: unknown): void {
     ctx.fireExceptionCaught(error);
@@ -247,24 +181,13 @@ export class Pipeline implements ChannelPipeline {
 
   /** Calls back once no initializer is still building the pipeline. */
   whenSetUp(callback: () => void): void {
-    if (this.#releases) this.#onSetUp = callback;
+    if (this.setUp) this.setUp.whenReleased(callback);
     else callback();
-  }
-
-  #setUpDone(): void {
-    const callback = this.#onSetUp;
-    this.#onSetUp = undefined;
-    callback?.();
-  }
-
-  /** Someone waits for input, which could never come while an initializer holds the events. */
-  inputAwaited(): void {
-    for (const release of this.#releases?.slice() ?? []) release();
   }
 
   /** Someone waits for a write, which during a handshake needs input too. */
   outputAwaited(): void {
-    if (this.core.inbound.isForced) this.inputAwaited();
+    if (this.core.inbound.isForced) this.setUp?.inputAwaited();
   }
 
   // Flow

@@ -1,5 +1,6 @@
 import type { Channel } from "../channel.ts";
 import type { Context } from "./_context.ts";
+import { SetUp } from "./_set_up.ts";
 import type { ChannelHandler, ChannelInitializerFunction } from "./handler.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
 
@@ -27,7 +28,7 @@ export abstract class ChannelInitializer implements ChannelHandler {
   /** Runs {@linkcode ChannelInitializer.initChannel}. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     const context = ctx as Context;
-    context.pipeline.initialize(context, () => this.initChannel(ctx.channel));
+    (context.pipeline.setUp ??= new SetUp(context.pipeline)).run(context, () => this.initChannel(ctx.channel));
   }
 }
 

@@ -129,7 +129,7 @@ export class SslHandler implements ChannelHandler {
     this.#handshake = ctx.newPromise();
     if (core.transport.kind !== "stream") throw new SslError(`Cannot use TLS on ${core.transport.name}: not a stream`);
     futures.markWrite(this.#handshake, {
-      writeAwaited: () => ctx.pipeline.inputAwaited(),
+      writeAwaited: () => ctx.pipeline.setUp?.inputAwaited(),
       resumeWriter: (resume) => resume(),
       writeFailed() {},
     });
