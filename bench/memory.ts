@@ -1,6 +1,6 @@
 // The scenarios that measure resident memory, from /proc.
 import { createHash } from "node:crypto";
-import { deno, printTable, Server, sleep } from "./harness.ts";
+import { type Command, deno, printTable, Server, sleep } from "./harness.ts";
 import { echoServers, sluiceEcho } from "./peers.ts";
 
 const GIB = 1 << 30, TRANSPORTS = ["epoll", "deno"];
@@ -23,16 +23,23 @@ async function baseline(server: Server): Promise<number> {
 }
 
 export async function idle(): Promise<void> {
-  const rows = [], count = 10_000;
-  for (const [name, command] of echoServers()) {
+  const rows = [], servers = echoServers();
+  const smallNursery: Command = (port) =>
+    sluiceEcho("epoll")(port).toSpliced(2, 0, "--v8-flags=--max-semi-space-size=1");
+  for (const [name, command] of servers.set("Sluice epoll, 1 MiB semi-space", smallNursery)) {
     await using server = await Server.start(command);
     using conns = new DisposableStack();
-    const before = await baseline(server);
-    for (let i = 0; i < count; i++) await ping(conns.use(await server.connect()));
-    await sleep(2000);
-    rows.push([name, ((server.memory() - before) / count).toFixed(1)]);
+    const row = [name];
+    let before = await baseline(server);
+    for (const count of [10_000, 8000]) {
+      for (let i = 0; i < count; i++) await ping(conns.use(await server.connect()));
+      await sleep(2000);
+      row.push(((server.memory() - before) / count).toFixed(1));
+      before = server.memory();
+    }
+    rows.push(row);
   }
-  printTable("10,000 idle connections, after one echo each", ["Server", "KiB each"], rows);
+  printTable("KiB for each idle connection, after one echo", ["Server", "First 10,000", "Next 8,000"], rows);
 }
 
 export async function flood(): Promise<void> {

@@ -1,9 +1,14 @@
-import { messageOf } from "../channel/errors.ts";
+import { fatalErrors, messageOf } from "../channel/errors.ts";
 
 /** Input could not be decoded. What a `decode` method throws arrives as the `cause` of one of these. */
 export class DecoderError extends Error {
   /** The class name. */
   override name = "DecoderError";
+
+  /** Whether the decoder has stopped for good and drops further input, so that the channel should be closed. */
+  get isFatal(): boolean {
+    return fatalErrors.has(this);
+  }
 }
 
 /** A frame is over the decoder's limit. The built-in decoders skip it and go on. */

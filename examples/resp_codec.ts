@@ -42,6 +42,10 @@ export class RespDecoder extends ByteToMessageDecoder<Command> {
     }
     out.push(this.#command);
   }
+
+  protected override decodeLast(): void {
+    if (this.#missing > 0) throw new CorruptedFrameError("the input ended inside a command");
+  }
 }
 
 /** Reads a line such as "$5\r\n", or returns -1 if it is not all there. */

@@ -57,6 +57,11 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     };
   }
 
+  /** The messages and errors that wait to be received. */
+  get pendingCount(): number {
+    return this.#items.length;
+  }
+
   /** The next message, or undefined once the input has ended. An abort loses no message. */
   async receive({ signal }: AbortOptions = {}): Promise<T | undefined> {
     return (await this.#next(signal))?.message;

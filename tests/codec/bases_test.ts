@@ -148,7 +148,7 @@ test("a faulty decode is reported, and never loops or buffers without end", () =
   ];
   for (const [decoder, text] of faults) {
     const channel = new net.EmbeddedChannel(decoder), input = net.Unpooled.copiedBuffer("four");
-    assertThrows(() => channel.writeInbound(input), net.DecoderError, text);
+    assert(assertThrows(() => channel.writeInbound(input), net.DecoderError, text).isFatal);
     assertEquals([input.refCnt, channel.isOpen, channel.finish()], [0, false, false]);
   }
 });
@@ -158,6 +158,7 @@ test("a decode that throws after reading costs only that message", () => {
   new net.EmbeddedChannel(digits, probe).writeInbound(utf8("1x2"));
   assertEquals([probe.messages, probe.events.slice(3)], [[1, 2], ["read", "error", "read", "readComplete"]]);
   assertInstanceOf(probe.errors[0].cause, SyntaxError);
+  assertEquals((probe.errors[0] as net.DecoderError).isFatal, false);
 });
 
 test("the message codecs release their input, and pass on what they do not accept", async (t) => {

@@ -70,7 +70,7 @@ testEachTransport("a shutdown ends a conversation's loop", async (t) => {
 test("errors come in their place among the messages, and a break loses nothing", async () => {
   const channel = new net.EmbeddedChannel(new net.JsonLinesDecoder()), reader = net.messages(channel);
   channel.writeInbound(utf8("1\n?\nnull\n3\n4\n"));
-  assertEquals(await reader.receive(), 1);
+  assertEquals([reader.pendingCount, await reader.receive()], [5, 1]);
   await assertRejects(() => reader.receive(), net.DecoderError, "line 2");
   for await (const value of reader) if (value === 3) break;
   channel.pipeline.remove(reader);
