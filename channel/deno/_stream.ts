@@ -29,13 +29,15 @@ export class DenoStream extends CompletionSocket<number | null> {
   #writing: Promise<void> | undefined;
   #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
 
-  constructor(conn: Deno.Conn, isAccepted: boolean) {
+  /** `listening` is the address of the listener that accepted it. */
+  constructor(conn: Deno.Conn, listening?: SocketAddress) {
     super();
     this.#conn = conn;
-    this.localAddress = fromDeno(conn.localAddr);
+    const { hostname } = conn.localAddr as Deno.NetAddr;
+    this.localAddress = listening && listening.ip === hostname ? listening : fromDeno(conn.localAddr);
     this.remoteAddress = fromDeno(conn.remoteAddr);
     // A client's first read waits a turn, so that the code which awaited the connect runs before any message arrives.
-    if (!isAccepted) this.streak = Infinity;
+    if (!listening) this.streak = Infinity;
     try {
       this.setOption(ChannelOption.TCP_NODELAY, true);
     } catch {

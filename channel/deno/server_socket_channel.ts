@@ -38,7 +38,7 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
   }
 
   protected finish(conn: Deno.Conn): Channel {
-    return new DenoSocketChannel({ socket: new DenoStream(conn, true), parent: this.events.channel });
+    return new DenoSocketChannel({ socket: new DenoStream(conn, this.localAddress), parent: this.events.channel });
   }
 
   protected abandon(conn: Deno.Conn | undefined): void {

@@ -13,14 +13,14 @@ export const DENO_STREAM: Transport = {
   async connect(address, { localAddress, signal }) {
     if (localAddress) throw new Error("Deno.connect takes no local address; EpollSocketChannel does");
     if (address instanceof DomainSocketAddress) {
-      return new DenoStream(await Deno.connect({ transport: "unix", path: address.path }), false);
+      return new DenoStream(await Deno.connect({ transport: "unix", path: address.path }));
     }
     // Deno leaks a connection whose signal aborts after it was made but before its promise has resolved. Immediates run
     // after the finished operations have been delivered, so an abort from one cannot fall into that gap.
     const stop = new AbortController(), abort = (): unknown => setImmediate(() => stop.abort());
     signal.addEventListener("abort", abort);
     try {
-      return new DenoStream(await Deno.connect({ ...toDeno(address), signal: stop.signal }), false);
+      return new DenoStream(await Deno.connect({ ...toDeno(address), signal: stop.signal }));
     } catch (error) {
       throw explainLookup(address, error);
     } finally {

@@ -104,8 +104,9 @@ export class Poller {
   /** Takes new events once the last are done, and returns whether any event waits. */
   #fetch(): boolean {
     if (this.#next < this.#count) return true;
-    // With several peers at work, a lull is usually over sooner than a turn of Deno's loop would be.
-    const until = this.#count > 1 ? this.#busyAt + LULL_MILLIS : 0;
+    // A lull is often over sooner than a turn of Deno's loop would be. But after a lone event the turn comes first, as
+    // that peer may be waiting for an async handler.
+    const until = this.#count === 1 ? 0 : performance.now() + LULL_MILLIS;
     this.#next = 0;
     do this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
      while (this.#count === 0 && until > 0 && performance.now() < until);

@@ -33,6 +33,11 @@ const DROP: Unhandled = {
 /** Kept so that all channels share one copy of each name. */
 const generatedNames = new Map<string, string[]>();
 
+function admit(given: unknown): ChannelHandler {
+  const handler = checkHandler(given);
+  return typeof handler === "function" ? new FunctionInitializer(handler) : claim(handler);
+}
+
 export class Pipeline implements ChannelPipeline {
   readonly core: Core;
   readonly channel: Channel;
@@ -66,7 +71,7 @@ export class Pipeline implements ChannelPipeline {
 
   addLast(...additions: Additions): this {
     // One at a time, so that what an initializer adds comes before the handlers that follow it.
-    if (typeof additions[0] === "string") return this.#insert(this.tail.prev, additions);
+    if (additions.length === 1 || typeof additions[0] === "string") return this.#insert(this.tail.prev, additions);
     for (const handler of additions) this.#insert(this.tail.prev, [checkHandler(handler)]);
     return this;
   }
@@ -134,11 +139,9 @@ export class Pipeline implements ChannelPipeline {
     if (name !== undefined && (this.context(name) ?? replaced) !== replaced) {
       throw new Error(`Cannot add "${name}": the pipeline already has a handler of that name`);
     }
-    const handlers = additions.map(checkHandler).map((it) =>
-      typeof it === "function" ? new FunctionInitializer(it) : it
+    const added = additions.map(admit).map((handler) =>
+      after = this.link(after, name ?? this.#generateName(handler), handler)
     );
-    handlers.forEach(claim);
-    const added = handlers.map((handler) => after = this.link(after, name ?? this.#generateName(handler), handler));
     if (this.#isLive) { for (const ctx of added) if (!ctx.isRemoved) ctx.activate(); }
     this.setUp?.unpark();
     // Nothing else would ever tell these handlers that the channel is gone.
