@@ -1,13 +1,12 @@
-// An echo that first does a fixed amount of arithmetic, about half a millisecond's worth.
+// An echo that first hashes 1 MiB. The work is native, so its cost does not depend on what the JIT has done.
+import { createHash } from "node:crypto";
 import type { ChannelHandler } from "@sluice/net";
 
-export let state = 1;
+const block = new Uint8Array(1 << 20).fill(1);
 
 export default {
   channelRead(ctx, message) {
-    let x = state;
-    for (let i = 0; i < 400_000; i++) x = Math.imul(x, 1664525) + 1013904223 ^ x >>> 13;
-    state = x;
+    createHash("sha256").update(block).digest();
     ctx.writeAndFlush(message);
   },
   exceptionCaught: (ctx) => ctx.close(),
