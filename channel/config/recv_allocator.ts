@@ -51,8 +51,13 @@ export class AdaptiveRecvByteBufAllocator implements RecvByteBufAllocator {
 
   /** Keeps reads from `minimum` (64) to `maximum` (65,536) bytes, starting at `initial` (1,024). */
   constructor(options: { minimum?: number; initial?: number; maximum?: number } = {}) {
-    const { minimum = 64, maximum = 65536, initial = Math.min(Math.max(1024, minimum), maximum) } = //
-      checkOptions("AdaptiveRecvByteBufAllocator", options, "minimum", "initial", "maximum");
+    const { minimum = 64, maximum = 65536, initial = Math.min(Math.max(1024, minimum), maximum) } = checkOptions(
+      "AdaptiveRecvByteBufAllocator",
+      options,
+      "minimum",
+      "initial",
+      "maximum",
+    );
     checkInteger("maximum", maximum, checkInteger("minimum", minimum, 1, LARGEST), LARGEST);
     checkInteger("initial", initial, minimum, maximum);
     const sizes = new Set([minimum, initial, maximum, ...SIZES.filter((size) => size > minimum && size < maximum)]);

@@ -9,8 +9,7 @@ const LONGEST_PATH = 107;
 
 /** A `sockaddr_storage` and its length, for calls that return an address. */
 export const storage: Uint8Array<ArrayBuffer> = new Uint8Array(128),
-  storageLength: Int32Array<ArrayBuffer> = //
-    new Int32Array(1);
+  storageLength: Int32Array<ArrayBuffer> = new Int32Array(1);
 
 /** The `sockaddr` of a resolved address. Its first byte is the family. */
 export function encode(address: SocketAddress): Uint8Array<ArrayBuffer> {

@@ -264,17 +264,18 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     result.catch((error) => {
       if (argument instanceof ChannelPromise) argument.tryFailure(error);
       if (event >= E.BIND) this.pipeline.reportOnce(this, error);
-      else this.#failed(error, event, argument);
+      else this.#failed(error, event, argument, true);
     });
   }
 
-  #failed(error: unknown, event: number, argument: unknown): void {
+  #failed(error: unknown, event: number, argument: unknown, isLate = false): void {
     if (event === E.EXCEPTION) {
       log("warn", `exceptionCaught of ${this.name} on ${this.channel} failed`, error, "while handling", argument);
     } else if (this.isRemoved && !this.channel.isOpen && this.handler.exceptionCaught) {
       // A rejection can outlast the pipeline, as one from `channelInactive` always does.
       runLogged("exceptionCaught", () => this.handler.exceptionCaught!(this, error), undefined);
-    } else this.deliver(E.EXCEPTION, error);
+    } else if (isLate) this.deliver(E.EXCEPTION, error);
+    else this.raise(error);
   }
 
   fireChannelRegistered(): this {

@@ -60,8 +60,12 @@ export class SelfSignedCertificate {
     hostname = "localhost",
     options: { notBefore?: Date; notAfter?: Date } = {},
   ): Promise<SelfSignedCertificate> {
-    const { notBefore = new Date(Date.now() - DAY), notAfter = new Date(Date.now() + 365 * DAY) } = //
-      checkOptions("a certificate", options, "notBefore", "notAfter");
+    const { notBefore = new Date(Date.now() - DAY), notAfter = new Date(Date.now() + 365 * DAY) } = checkOptions(
+      "a certificate",
+      options,
+      "notBefore",
+      "notAfter",
+    );
     const wildcard = hostname.startsWith("*.") ? "*." : "";
     const ip = parseIp(hostname), base = toAsciiName(hostname.slice(wildcard.length))?.replace(/\.$/, "");
     if (!ip && !base) throw new SslError(`Cannot make a certificate for ${Deno.inspect(hostname)}: not a host name`);

@@ -288,3 +288,13 @@ test("a late failure of an initializer reaches the handlers that it added", asyn
   }).settle();
   assertEquals(probe.errors, [error]);
 });
+
+test("a throw on a message that had waited is reported before the next message", async () => {
+  const probe = new Probe();
+  const channel = new EmbeddedChannel({
+    channelRead: (ctx, text: string) => text === "slow" ? turns(1) : ctx.fireChannelRead(JSON.parse(text)),
+  }, probe);
+  channel.writeInbound("slow", "?", "1");
+  await channel.settle();
+  assertEquals(probe.events.slice(3), ["error", "read", "readComplete"]);
+});

@@ -22,12 +22,11 @@ async function meet(t: Scope, server: net.SslContext, client: net.SslContext, ho
 }
 
 test("a handshake completes a future, fires an event and shows what was agreed", async (t) => {
-  const { atServer, atClient, serverSide, clientSide } = //
-    await meet(
-      t,
-      serverFor().applicationProtocols("b", "a").build(),
-      trusting().applicationProtocols("a", "b").build(),
-    );
+  const { atServer, atClient, serverSide, clientSide } = await meet(
+    t,
+    serverFor().applicationProtocols("b", "a").build(),
+    trusting().applicationProtocols("a", "b").build(),
+  );
   for (const [tls, probe] of [[serverSide, atServer], [clientSide, atClient]] as const) {
     assertEquals([tls.handshakeFuture.isSuccess, tls.protocol, tls.applicationProtocol, tls.serverName], [
       true,
