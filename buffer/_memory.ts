@@ -15,7 +15,7 @@ export interface BlockSource {
   give(block: Uint8Array, mayReuse: boolean): void;
 }
 
-export function copyBytes(from: Uint8Array, start: number, to: Uint8Array, at: number, length: number): void {
+function copyBytes(from: Uint8Array, start: number, to: Uint8Array, at: number, length: number): void {
   if (from === to) to.copyWithin(at, start, start + length);
   else if (length > SHORT) to.set(length === from.length ? from : from.subarray(start, start + length), at);
   else for (let i = 0; i < length; i++) to[at + i] = from[start + i];
