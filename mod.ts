@@ -3,7 +3,7 @@
  * proxies. The epoll transport is the separate entry `@sluice/net/epoll`.
  *
  * @example
- * ```ts no-eval
+ * ```ts
  * import { DenoServerSocketChannel, EventLoopGroup, ServerBootstrap } from "@sluice/net";
  *
  * await using group = new EventLoopGroup();

@@ -24,7 +24,7 @@ export interface BootstrapConfig extends AbstractBootstrapConfig {
  * Makes clients, and datagram channels. One bootstrap can make any number.
  *
  * @example
- * ```ts no-eval
+ * ```ts
  * import { Bootstrap, DenoSocketChannel, EventLoopGroup, StringEncoder } from "@sluice/net";
  *
  * await using group = new EventLoopGroup();

@@ -10,7 +10,7 @@ export let poolOf: (group: WorkerEventLoopGroup) => WorkerPool;
  * The threads start with the first bind, and end when no server or connection is left. One that dies is replaced.
  *
  * @example
- * ```ts no-eval
+ * ```ts
  * import { EventLoopGroup, ServerBootstrap, WorkerEventLoopGroup } from "@sluice/net";
  * import { EpollServerSocketChannel } from "@sluice/net/epoll";
  *

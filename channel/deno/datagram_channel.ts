@@ -169,7 +169,7 @@ const DENO_DATAGRAM: Transport = {
  * future.
  *
  * @example
- * ```ts no-eval
+ * ```ts
  * import { Bootstrap, DenoDatagramChannel, EventLoopGroup, LoggingHandler } from "@sluice/net";
  *
  * await using group = new EventLoopGroup();

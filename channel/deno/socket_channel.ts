@@ -33,7 +33,7 @@ export const DENO_STREAM: Transport = {
  * A TCP or Unix-socket connection on `Deno.connect`. It works wherever Deno does.
  *
  * @example
- * ```ts no-eval
+ * ```ts
  * import { Bootstrap, DenoSocketChannel, EventLoopGroup, LoggingHandler } from "@sluice/net";
  *
  * await using group = new EventLoopGroup();
