@@ -139,3 +139,12 @@ testEachTransport("a chain of listeners that each write again does not overflow 
   next();
   assertEquals((await atServer.received(20_000)).length, 20_000);
 });
+
+Deno.test("a disposed group leaves nothing for the sanitizers", async () => {
+  const task = spy(() => {});
+  {
+    await using group = new EventLoopGroup();
+    group.next().execute(task);
+  }
+  assertSpyCalls(task, 1);
+});

@@ -115,7 +115,6 @@ export class Scope {
   async [Symbol.asyncDispose]() {
     await this.stack.disposeAsync();
     await this.group.shutdownGracefully({ timeout: 200 });
-    await turns(2);
     if (this.#directory) Deno.removeSync(this.#directory, { recursive: true });
   }
 }
