@@ -25,6 +25,7 @@ const COMMANDS = new Map<string, [min: number, max: number, run: (command: Comma
   ["SET", [2, 2, (command) => store.set(command[1], command[2]) && OK]],
   ["DEL", [1, Infinity, (command) => command.slice(1).filter((key) => store.delete(key)).length]],
   ["INCR", [1, 1, (command) => increment(command[1])]],
+  ["INFO", [0, Infinity, () => "loading:0\r\n"]], // ioredis asks this before it sends anything else.
   ["QUIT", [0, Infinity, () => OK]],
 ]);
 const QUIT = COMMANDS.get("QUIT");

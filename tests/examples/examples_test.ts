@@ -137,7 +137,7 @@ testEachTransport("redis-cli and redis-benchmark work against the RESP server", 
 
 testEachTransport("ioredis works against the RESP server", async (t) => {
   const source = `import { Redis } from "npm:ioredis@5.4.1";
-    const redis = new Redis(${(await start(t, "resp_server")).port}, "127.0.0.1", { enableReadyCheck: false });
+    const redis = new Redis(${(await start(t, "resp_server")).port}, "127.0.0.1");
     await redis.set("k", Buffer.of(0, 255, 13, 10));
     console.log([...await redis.getBuffer("k")], await redis.pipeline().incr("n").incr("n").del("k").ping().exec(), await redis.quit());`;
   const { text } = await new Child(deno("-A", `data:application/javascript,${encodeURIComponent(source)}`)).finish();
