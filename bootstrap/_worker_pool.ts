@@ -1,6 +1,6 @@
 import type { Channel } from "../channel/channel.ts";
 import { log } from "../channel/logger.ts";
-import { BYTES_READ, BYTES_WRITTEN, COUNTERS } from "../channel/loop/_loop.ts";
+import { BYTES_READ, BYTES_WRITTEN, COUNTERS, LONGEST_TIMEOUT } from "../channel/loop/_loop.ts";
 import type { Slots } from "./_slots.ts";
 import { type WorkerEvents, WorkerHandle } from "./_worker_handle.ts";
 import type { ListenSpec, ServerSpec } from "./_worker_protocol.ts";
@@ -79,7 +79,7 @@ export class WorkerPool implements WorkerEvents {
 
   async shutDown(timeout: number, signal: AbortSignal | undefined): Promise<void> {
     const stop = (): void => this.living.forEach((worker) => this.#retire(worker));
-    const timer = setTimeout(stop, signal?.aborted ? 0 : Math.min(timeout, 0x7fffffff));
+    const timer = setTimeout(stop, signal?.aborted ? 0 : Math.min(timeout, LONGEST_TIMEOUT));
     signal?.addEventListener("abort", stop);
     this.isShuttingDown = true;
     for (const { timer } of this.#restarts) clearTimeout(timer);

@@ -3,6 +3,7 @@ import type { Core } from "../channel/_core.ts";
 import type { Channel } from "../channel/channel.ts";
 import { log } from "../channel/logger.ts";
 import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
+import { LONGEST_TIMEOUT } from "../channel/loop/_loop.ts";
 import type { Bootstrap } from "./bootstrap.ts";
 
 /** A pool could not give a channel: the time ran out, too many callers wait, or it is closed. */
@@ -108,7 +109,7 @@ export class ChannelPool implements AsyncDisposable {
     if (this.#isClosed) throw this.#error("closed", "the pool is closed");
     const stop = new AbortController(), timeout = this.#options.acquireTimeoutMillis;
     const expire = (): void => stop.abort(this.#error("timeout", `none was ready within ${timeout} ms`));
-    const timer = timeout > 0 ? setTimeout(expire, Math.min(timeout, 0x7fffffff)) : undefined;
+    const timer = timeout > 0 ? setTimeout(expire, Math.min(timeout, LONGEST_TIMEOUT)) : undefined;
     const abort = (): void => stop.abort(signal!.reason);
     signal?.addEventListener("abort", abort);
     const acquiring = this.#acquire(stop.signal);

@@ -10,7 +10,7 @@ type Task = () => unknown;
 const BUDGET_MILLIS = 1;
 const TASKS_PER_CHECK = 64;
 /** `setTimeout` fires at once for anything longer. */
-const LONGEST_TIMEOUT = 0x7fffffff;
+export const LONGEST_TIMEOUT = 0x7fffffff;
 const AFTER_MICROTASKS: Task = () => {};
 
 /** The slots of a loop's counters. They are a typed array so that a worker's can lie in shared memory. */
