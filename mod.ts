@@ -33,11 +33,11 @@ export { IllegalReferenceCountError, type ReferenceCounted, release, retain } fr
 export { Unpooled } from "./buffer/unpooled.ts";
 
 // Channels
-export { DomainSocketAddress, InetSocketAddress, SocketAddress } from "./channel/address.ts";
+export { DomainSocketAddress, InetSocketAddress, SocketAddress } from "./channel/address/address.ts";
 export { type Attribute, AttributeKey } from "./channel/attribute.ts";
 export { Channel, type ChannelMetadata } from "./channel/channel.ts";
 export { ChannelGroup } from "./channel/channel_group.ts";
-export { DatagramPacket } from "./channel/datagram_packet.ts";
+export { DatagramPacket } from "./channel/message/datagram_packet.ts";
 export {
   BindError,
   ClosedChannelError,
@@ -48,7 +48,7 @@ export {
   UnsupportedAddressTypeError,
   WriteOverflowError,
 } from "./channel/errors.ts";
-export { FileRegion } from "./channel/file_region.ts";
+export { FileRegion } from "./channel/message/file_region.ts";
 export { type Logger, type LogLevel, setLogger } from "./channel/logger.ts";
 export type { Unsafe } from "./channel/unsafe.ts";
 
@@ -64,7 +64,7 @@ export {
 export type { MessageSizeEstimator } from "./channel/config/size_estimator.ts";
 
 // Event loops and futures
-export type { AbortOptions } from "./channel/loop/abort.ts";
+export type { AbortOptions } from "./internal/abort.ts";
 export type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./channel/loop/event_loop.ts";
 export { type EventLoopChooser, EventLoopGroup } from "./channel/loop/event_loop_group.ts";
 export { ChannelFuture, ChannelFutureListener, ChannelPromise } from "./channel/loop/future.ts";
@@ -133,7 +133,7 @@ export type { AbstractBootstrap, AbstractBootstrapConfig, BoundChannel } from ".
 export { Bootstrap, type BootstrapConfig } from "./bootstrap/bootstrap.ts";
 export { type ChannelLease, ChannelPool, ChannelPoolError, type ChannelPoolOptions } from "./bootstrap/channel_pool.ts";
 export { ServerBootstrap, type ServerBootstrapConfig } from "./bootstrap/server_bootstrap.ts";
-export { WorkerEventLoopGroup } from "./bootstrap/worker_event_loop_group.ts";
+export { WorkerEventLoopGroup } from "./bootstrap/workers/worker_event_loop_group.ts";
 
 // Codecs
 export { ByteToMessageDecoder } from "./codec/byte_to_message_decoder.ts";

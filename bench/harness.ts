@@ -43,7 +43,8 @@ export class Server implements AsyncDisposable {
 
   /** Starts a server, by default on core 0, and waits until it accepts. */
   static async start(command: Command, { pin = true, stdout = "null" as "null" | "piped" } = {}): Promise<Server> {
-    const probe = Deno.listen({ hostname: "127.0.0.1", port: 0 }), { port } = probe.addr;
+    const probe = Deno.listen({ hostname: "127.0.0.1", port: 0 });
+    const { port } = probe.addr;
     probe.close();
     const [program, ...args] = pin ? pinned(0, command(port)) : command(port);
     const server = new Server(new Deno.Command(program, { args, stdout, stderr: "null" }).spawn(), port);
@@ -99,7 +100,8 @@ export async function race(
   pin = true,
 ): Promise<Map<string, Map<string, Load>>> {
   await using stack = new AsyncDisposableStack();
-  const servers = new Map<string, Server>(), results = new Map<string, Map<string, Load>>();
+  const servers = new Map<string, Server>();
+  const results = new Map<string, Map<string, Load>>();
   for (const [name, command] of commands) servers.set(name, stack.use(await Server.start(command, { pin })));
   for (const shape of shapes) {
     const runs = new Map([...servers.keys()].map((name) => [name, [] as Load[]]));

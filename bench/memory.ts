@@ -3,7 +3,8 @@ import { createHash } from "node:crypto";
 import { type Command, deno, printTable, Server, sleep } from "./harness.ts";
 import { echoServers, sluiceEcho } from "./peers.ts";
 
-const GIB = 1 << 30, TRANSPORTS = ["epoll", "deno"];
+const GIB = 1 << 30;
+const TRANSPORTS = ["epoll", "deno"];
 
 async function writeAll(conn: Deno.Conn, bytes: Uint8Array): Promise<void> {
   for (let sent = 0; sent < bytes.length;) sent += await conn.write(bytes.subarray(sent));
@@ -23,7 +24,8 @@ async function baseline(server: Server): Promise<number> {
 }
 
 export async function idle(): Promise<void> {
-  const rows = [], servers = echoServers();
+  const rows = [];
+  const servers = echoServers();
   const smallNursery: Command = (port) =>
     sluiceEcho("epoll")(port).toSpliced(2, 0, "--v8-flags=--max-semi-space-size=1");
   for (const [name, command] of servers.set("Sluice epoll, 1 MiB semi-space", smallNursery)) {
@@ -43,11 +45,13 @@ export async function idle(): Promise<void> {
 }
 
 export async function flood(): Promise<void> {
-  const rows = [], chunk = new Uint8Array(1 << 20);
+  const rows = [];
+  const chunk = new Uint8Array(1 << 20);
   for (const transport of TRANSPORTS) {
     await using server = await Server.start(sluiceEcho(transport));
     const before = await baseline(server);
-    using hog = await server.connect(), other = await server.connect();
+    using hog = await server.connect();
+    using other = await server.connect();
     let sent = 0;
     const flooding = async (): Promise<void> => {
       for (; sent < GIB; sent += chunk.length) await writeAll(hog, chunk);
@@ -67,15 +71,19 @@ export async function flood(): Promise<void> {
 }
 
 export async function proxy(): Promise<void> {
-  const rows = [], chunk = Uint8Array.from({ length: 1 << 20 }, () => Math.random() * 256);
+  const rows = [];
+  const chunk = Uint8Array.from({ length: 1 << 20 }, () => Math.random() * 256);
   for (const transport of TRANSPORTS) {
     using sink = Deno.listen({ hostname: "127.0.0.1", port: 0 });
     await using server = await Server.start((port) =>
       deno("../examples/proxy.ts", "--port", port, "--to-port", sink.addr.port, "--transport", transport)
     );
     (await sink.accept()).close(); // The connection that found the proxy ready.
-    const before = await baseline(server), sent = createHash("sha256"), received = createHash("sha256");
-    using sender = await server.connect(), reader = await sink.accept();
+    const before = await baseline(server);
+    const sent = createHash("sha256");
+    const received = createHash("sha256");
+    using sender = await server.connect();
+    using reader = await sink.accept();
     const send = async (): Promise<void> => {
       for (let i = 0; i < GIB / chunk.length; i++) {
         new DataView(chunk.buffer).setUint32(0, i);

@@ -18,7 +18,8 @@ import {
 import { echoServers, loadgen, skip, sluiceEcho, tlsLoadgen } from "./peers.ts";
 
 export async function echo(settings: Settings & { chart?: string }): Promise<void> {
-  const program = loadgen(), shapes = ["64x256", "1000x256", "8x65536", "1x256"];
+  const program = loadgen();
+  const shapes = ["64x256", "1000x256", "8x65536", "1x256"];
   if (!program) return;
   const results = await race(echoServers(), shapes, settings, load.bind(null, program));
   for (const [shape, loads] of results) {
@@ -54,7 +55,8 @@ export async function workers(settings: Settings): Promise<void> {
 }
 
 export async function timers({ rounds, seconds }: Settings): Promise<void> {
-  const program = loadgen(), rows = [];
+  const program = loadgen();
+  const rows = [];
   if (!program) return;
   for (const transport of ["epoll", "deno"]) {
     const command: Command = (port) => deno("timer_server.ts", "--port", port, "--transport", transport);
@@ -93,7 +95,8 @@ export async function redis(settings: Settings): Promise<void> {
     ["SET 1", "GET 1", "SET 16", "GET 16"],
     settings,
     async (server, shape, seconds) => {
-      const [test, depth] = shape.split(" "), requests = Math.round(seconds * (depth === "1" ? 120_000 : 1_200_000));
+      const [test, depth] = shape.split(" ");
+      const requests = Math.round(seconds * (depth === "1" ? 120_000 : 1_200_000));
       const command = `redis-benchmark -h 127.0.0.1 -p ${server.port} -t ${test} -P ${depth} -n ${requests} --csv`;
       // The shell hides its warning about CONFIG, which the example lacks.
       const row = (await output(pinned(1, ["sh", "-c", `${command} 2>/dev/null`]))).trim().split("\n").pop()!;

@@ -1,4 +1,4 @@
-import type { Core } from "../channel/_core.ts";
+import type { Core } from "../channel/core/_core.ts";
 import type { AttributeKey } from "../channel/attribute.ts";
 import type { Channel } from "../channel/channel.ts";
 import type { ChannelOption } from "../channel/config/option.ts";

@@ -1,4 +1,6 @@
-const LIMIT = 0, TOTAL = 1, FIRST_THREAD = 2;
+const LIMIT = 0;
+const TOTAL = 1;
+const FIRST_THREAD = 2;
 
 /** Counts one server's connections against `MAX_CONNECTIONS`, in memory that worker threads can share. */
 export class Slots {

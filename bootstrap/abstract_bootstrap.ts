@@ -1,6 +1,6 @@
-import type { Core } from "../channel/_core.ts";
-import { failureOf } from "../channel/_opener.ts";
-import { InetSocketAddress, SocketAddress } from "../channel/address.ts";
+import type { Core } from "../channel/core/_core.ts";
+import { failureOf } from "../channel/core/_opener.ts";
+import { InetSocketAddress, SocketAddress } from "../channel/address/address.ts";
 import { type AttributeKey, checkKey } from "../channel/attribute.ts";
 import { Channel } from "../channel/channel.ts";
 import { type ChannelOption, checkOption } from "../channel/config/option.ts";
@@ -154,8 +154,10 @@ export abstract class AbstractBootstrap<C extends Channel, S extends AbstractBoo
       channel.abort();
       return new ChannelPromise(channel as C).setFailure(error);
     }
-    const core = channel.unsafe as Core, result = new ChannelPromise(channel as C);
-    const operated = channel.newPromise(), registered = channel.newPromise();
+    const core = channel.unsafe as Core;
+    const result = new ChannelPromise(channel as C);
+    const operated = channel.newPromise();
+    const registered = channel.newPromise();
     const fail = (error: unknown): void => core.closeForcibly(error);
     const finish = (): unknown =>
       operated.isSuccess && core.closeCause === undefined ? result.trySuccess() : result.tryFailure(failureOf(core));

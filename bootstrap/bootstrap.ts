@@ -1,12 +1,12 @@
-import { checkOptions } from "../channel/_checks.ts";
-import type { Core } from "../channel/_core.ts";
-import { Opener } from "../channel/_opener.ts";
-import { permitted } from "../channel/_permissions.ts";
-import { alternatives } from "../channel/_race.ts";
-import { SocketAddress } from "../channel/address.ts";
+import { checkOptions } from "../internal/checks.ts";
+import type { Core } from "../channel/core/_core.ts";
+import { Opener } from "../channel/core/_opener.ts";
+import { permitted } from "../channel/address/_permissions.ts";
+import { alternatives } from "../channel/address/_race.ts";
+import { SocketAddress } from "../channel/address/address.ts";
 import type { Channel } from "../channel/channel.ts";
 import { describeType, UnknownHostError } from "../channel/errors.ts";
-import type { AbortOptions } from "../channel/loop/abort.ts";
+import type { AbortOptions } from "../internal/abort.ts";
 import type { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
 import type { ChannelFuture, ChannelPromise } from "../channel/loop/future.ts";
 import { AddressResolverGroup, DefaultAddressResolverGroup, needsForbiddenLookup } from "../resolver/resolver_group.ts";
@@ -79,7 +79,8 @@ export class Bootstrap<C extends Channel = Channel> extends AbstractBootstrap<C,
   /** Connects to the address given to `remoteAddress`. */
   connect(options?: AbortOptions): ChannelFuture<C>;
   connect(...given: unknown[]): ChannelFuture<C> {
-    const parameters = given.filter((it) => it !== undefined), last = parameters.at(-1);
+    const parameters = given.filter((it) => it !== undefined);
+    const last = parameters.at(-1);
     const hasOptions = typeof last === "object" && !(last instanceof SocketAddress);
     const { signal } = checkOptions("a connect", hasOptions ? parameters.pop() as AbortOptions : {}, "signal");
     const { remoteAddress, localAddress, resolver } = this.validate().config;
@@ -118,7 +119,8 @@ async function resolveAndConnect(
   promise: ChannelPromise,
 ): Promise<void> {
   try {
-    const resolver = resolvers.getResolver(core.loop), signal = core.opener?.signal;
+    const resolver = resolvers.getResolver(core.loop);
+    const signal = core.opener?.signal;
     signal?.throwIfAborted();
     if (resolver.isSupported(remote) && !resolver.isResolved(remote) && !needsForbiddenLookup(resolvers, remote)) {
       const addresses = permitted(await resolver.resolveAll(remote, { signal }));

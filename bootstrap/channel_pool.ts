@@ -1,8 +1,8 @@
-import { checkInteger, checkMillis, checkOptions } from "../channel/_checks.ts";
-import type { Core } from "../channel/_core.ts";
+import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
+import type { Core } from "../channel/core/_core.ts";
 import type { Channel } from "../channel/channel.ts";
 import { log } from "../channel/logger.ts";
-import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
+import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { LONGEST_TIMEOUT } from "../channel/loop/_loop.ts";
 import type { Bootstrap } from "./bootstrap.ts";
 
@@ -107,7 +107,8 @@ export class ChannelPool implements AsyncDisposable {
   async acquire({ signal }: AbortOptions = {}): Promise<ChannelLease> {
     signal?.throwIfAborted();
     if (this.#isClosed) throw this.#error("closed", "the pool is closed");
-    const stop = new AbortController(), timeout = this.#options.acquireTimeoutMillis;
+    const stop = new AbortController();
+    const timeout = this.#options.acquireTimeoutMillis;
     const expire = (): void => stop.abort(this.#error("timeout", `none was ready within ${timeout} ms`));
     const timer = timeout > 0 ? setTimeout(expire, Math.min(timeout, LONGEST_TIMEOUT)) : undefined;
     const abort = (): void => stop.abort(signal!.reason);

@@ -1,4 +1,4 @@
-import type { Core } from "../channel/_core.ts";
+import type { Core } from "../channel/core/_core.ts";
 import { type AttributeKey, checkKey } from "../channel/attribute.ts";
 import type { Channel } from "../channel/channel.ts";
 import { honours, warnUnhonoured } from "../channel/config/_config.ts";
@@ -8,7 +8,7 @@ import type { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
 import type { HandlerOrInitializer } from "../channel/pipeline/handler.ts";
 import { Acceptor, checkChildHandler, loadHandlerModule, startChild } from "./_acceptor.ts";
 import { Slots } from "./_slots.ts";
-import { checkCloneable, closureError, serveOnWorkers } from "./_worker_server.ts";
+import { checkCloneable, closureError, serveOnWorkers } from "./workers/_server.ts";
 import {
   AbstractBootstrap,
   type AbstractBootstrapConfig,
@@ -16,7 +16,7 @@ import {
   withEntry,
   withOption,
 } from "./abstract_bootstrap.ts";
-import { poolOf, WorkerEventLoopGroup } from "./worker_event_loop_group.ts";
+import { poolOf, WorkerEventLoopGroup } from "./workers/worker_event_loop_group.ts";
 
 /** A snapshot of what a {@linkcode ServerBootstrap} was given. */
 export interface ServerBootstrapConfig extends AbstractBootstrapConfig {
@@ -112,7 +112,8 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
   /** Loads the child handler and adds the acceptor. @internal */
   protected async prepare(channel: Channel, config: ServerBootstrapConfig): Promise<void> {
     const core = channel.unsafe as Core;
-    const { transport, pipeline } = core, { childGroup, childHandler, childAttrs: attrs } = config;
+    const { transport, pipeline } = core;
+    const { childGroup, childHandler, childAttrs: attrs } = config;
     if (transport.kind !== "listener") {
       throw new TypeError(`Cannot listen with ${transport.name}: use a server channel`);
     }
@@ -121,8 +122,8 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
       if (!isHonoured) warnUnhonoured(core.loop, transport.children!, option, value);
       return isHonoured;
     });
-    const isThreaded = childGroup instanceof WorkerEventLoopGroup,
-      slots = Slots.create(isThreaded ? childGroup.size : 0);
+    const isThreaded = childGroup instanceof WorkerEventLoopGroup;
+    const slots = Slots.create(isThreaded ? childGroup.size : 0);
     let acceptor: Acceptor | undefined;
     core.onSettingsChanged = () => {
       slots.setLimit(core.settings.maxConnections);

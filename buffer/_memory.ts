@@ -86,7 +86,8 @@ export class Memory {
   }
 
   indexOf(value: number, from: number, to: number): number {
-    const bytes = this.bytes, near = Math.min(to, from + SHORT);
+    const bytes = this.bytes;
+    const near = Math.min(to, from + SHORT);
     for (let i = from; i < near; i++) if (bytes[i] === value) return i;
     const found = near < to ? bytes.subarray(near, to).indexOf(value) : -1;
     return found < 0 ? -1 : near + found;

@@ -15,7 +15,8 @@ const codes: number[][] = [];
 export function decodeText(memory: Memory, at: number, length: number, encoding: string): string {
   const isLatin1 = encoding === "latin1";
   if (length <= SHORT && (isLatin1 || encoding === "utf-8") && memory.isContiguous) {
-    const bytes = memory.bytes, units = codes[length] ??= Array.from({ length }, () => 0);
+    const bytes = memory.bytes;
+    const units = codes[length] ??= Array.from({ length }, () => 0);
     let bits = 0;
     for (let i = 0; i < length; i++) bits |= units[i] = bytes[at + i];
     if (isLatin1 || bits < 0x80) return String.fromCharCode(...units);
@@ -56,7 +57,8 @@ export function encodeText(text: string, encoding: TextEncoding): Uint8Array {
       return scratch.subarray(0, encoder.encodeInto(text, scratch).written);
     case "latin1":
     case "ascii": {
-      const bytes = room(text.length), highest = encoding === "ascii" ? 0x7f : 0xff;
+      const bytes = room(text.length);
+      const highest = encoding === "ascii" ? 0x7f : 0xff;
       for (let i = 0; i < text.length; i++) {
         const code = bytes[i] = text.charCodeAt(i);
         if (code <= highest) continue;
@@ -67,7 +69,8 @@ export function encodeText(text: string, encoding: TextEncoding): Uint8Array {
     }
     case "utf-16le":
     case "utf-16be": {
-      const bytes = room(text.length * 2), view = new DataView(bytes.buffer);
+      const bytes = room(text.length * 2);
+      const view = new DataView(bytes.buffer);
       for (let i = 0; i < text.length; i++) view.setUint16(2 * i, text.charCodeAt(i), encoding === "utf-16le");
       return bytes;
     }

@@ -60,7 +60,8 @@ class BlockPool implements BlockSource {
   }
 
   give(block: Uint8Array, mayReuse: boolean): void {
-    const counts = this.counts, size = block.length;
+    const counts = this.counts;
+    const size = block.length;
     counts.activeBuffers--;
     counts.activeBytes -= size;
     if (!mayReuse || size === 0 || size > LARGEST_POOLED || counts.pooledBytes + size > this.#limit) return;

@@ -217,7 +217,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     if (source instanceof ByteBuf) {
       length ??= source.readableBytes;
       source.#checkReadable(length);
-      const from = source.memory, start = source.#offset + source.#reader;
+      const from = source.memory;
+      const start = source.#offset + source.#reader;
       if (from.isContiguous) {
         const at = this.reserve(length); // Growing may move the source too, when it is a slice of this buffer.
         this.memory.copyFrom(at, from.bytes, start, length);
@@ -271,7 +272,9 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** The first index of a byte or a sequence within `from` to `to` (by default the readable bytes), or -1. */
   indexOf(needle: number | Uint8Array | string, from: number = this.#reader, to: number = this.#writer): number {
-    const start = this.locate(from, to - from), end = start + to - from, memory = this.memory;
+    const start = this.locate(from, to - from);
+    const end = start + to - from;
+    const memory = this.memory;
     if (typeof needle === "number") {
       const found = memory.indexOf(needle & 0xff, start, end);
       return found < 0 ? -1 : found - this.#offset;
@@ -327,7 +330,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** A new buffer from the same allocator with a copy of a range, by default the readable bytes. */
   copy(index: number = this.#reader, length: number = this.#writer - index): ByteBuf {
-    const at = this.locate(index, length), source = this.memory.source;
+    const at = this.locate(index, length);
+    const source = this.memory.source;
     const memory = new Memory(source?.take(length) ?? new Uint8Array(length), length, source);
     const copy = new ByteBuf(memory, 0, length, MAX_CAPACITY, 0);
     this.memory.copyTo(at, memory.bytes, copy.reserve(length), length);
@@ -336,7 +340,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** Whether the readable bytes are the same as another buffer's or an array's. */
   equals(other: ByteBuf | Uint8Array): boolean {
-    const mine = this.unsafeView(), theirs = other instanceof ByteBuf ? other.unsafeView() : other;
+    const mine = this.unsafeView();
+    const theirs = other instanceof ByteBuf ? other.unsafeView() : other;
     return mine.length === theirs.length && mine.every((byte, i) => byte === theirs[i]);
   }
 

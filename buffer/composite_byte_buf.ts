@@ -94,7 +94,8 @@ class CompositeMemory extends Memory {
       else high = middle - 1;
     }
     for (let done = 0; done < length; low++) {
-      const part = this.parts[low], skipped = at + done - part.offset;
+      const part = this.parts[low];
+      const skipped = at + done - part.offset;
       const size = Math.min(part.length - skipped, length - done);
       part.memory.check("use a component of");
       if (visit(part, part.start + skipped, size, done) === true) return;

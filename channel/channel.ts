@@ -1,9 +1,9 @@
 import type { ByteBufAllocator } from "../buffer/allocator.ts";
-import { Core } from "./_core.ts";
-import type { SocketAddress } from "./address.ts";
+import { Core } from "./core/_core.ts";
+import type { SocketAddress } from "./address/address.ts";
 import { type Attribute, AttributeCell, type AttributeKey } from "./attribute.ts";
 import type { ChannelConfig } from "./config/channel_config.ts";
-import type { AbortOptions } from "./loop/abort.ts";
+import type { AbortOptions } from "../internal/abort.ts";
 import type { EventLoop } from "./loop/event_loop.ts";
 import { type ChannelFuture, ChannelPromise } from "./loop/future.ts";
 import type { ChannelOutboundInvoker, ChannelPipeline } from "./pipeline/pipeline.ts";

@@ -1,6 +1,6 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
 import { release, retain } from "../buffer/reference_counted.ts";
-import type { Core } from "./_core.ts";
+import type { Core } from "./core/_core.ts";
 import { Channel } from "./channel.ts";
 import { describeType } from "./errors.ts";
 import type { ChannelFuture } from "./loop/future.ts";

@@ -1,8 +1,8 @@
 import type { ByteBuf } from "../buffer/byte_buf.ts";
-import type { SocketAddress } from "./address.ts";
+import type { SocketAddress } from "./address/address.ts";
 import type { Channel } from "./channel.ts";
 import type { ChannelOption } from "./config/option.ts";
-import type { FileRegion } from "./file_region.ts";
+import type { FileRegion } from "./message/file_region.ts";
 
 /** What a channel carries: a stream of bytes, datagrams, or accepted channels. */
 export type TransportKind = "stream" | "datagram" | "listener";

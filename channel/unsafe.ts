@@ -1,4 +1,4 @@
-import type { SocketAddress } from "./address.ts";
+import type { SocketAddress } from "./address/address.ts";
 import type { EventLoop } from "./loop/event_loop.ts";
 import type { ChannelPromise } from "./loop/future.ts";
 

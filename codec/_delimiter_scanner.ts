@@ -41,7 +41,8 @@ export class DelimiterScanner {
     }
     this.#scanned = input.readableBytes;
     if (!this.isSkipping && input.readableBytes <= this.#limit) return undefined;
-    const length = input.readableBytes - this.#partialDelimiter(input), wasSkipping = this.isSkipping;
+    const length = input.readableBytes - this.#partialDelimiter(input);
+    const wasSkipping = this.isSkipping;
     if (!wasSkipping && length <= this.#limit) return undefined;
     this.isSkipping = true;
     this.#scanned -= length;
@@ -63,7 +64,8 @@ export class DelimiterScanner {
   }
 
   #cut(input: ByteBuf, length: number, delimiterLength: number, keepsDelimiter: boolean): ByteBuf | undefined {
-    const start = input.readerIndex, wasSkipping = this.isSkipping;
+    const start = input.readerIndex;
+    const wasSkipping = this.isSkipping;
     input.skipBytes(length + delimiterLength);
     this.#scanned = 0;
     this.isSkipping = false;

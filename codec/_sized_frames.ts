@@ -1,6 +1,6 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
 import { retain } from "../buffer/reference_counted.ts";
-import { FileRegion } from "../channel/file_region.ts";
+import { FileRegion } from "../channel/message/file_region.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { checkFrameLimit } from "./byte_to_message_decoder.ts";
 import { TooLongFrameError } from "./errors.ts";
@@ -23,7 +23,8 @@ export function prependHeader(
 ): void {
   const isFile = body instanceof FileRegion;
   const length = isFile ? body.count : body instanceof ByteBuf ? body.readableBytes : body.length;
-  const isCopied = !isFile && length < COPY_BELOW, header = ctx.alloc.buffer(isCopied ? 8 + length : 8);
+  const isCopied = !isFile && length < COPY_BELOW;
+  const header = ctx.alloc.buffer(isCopied ? 8 + length : 8);
   out.push(header);
   writeHeader(header, length);
   if (isCopied) header.writeBytes(body instanceof ByteBuf ? body.slice() : body);

@@ -1,7 +1,7 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
 import { discard } from "../buffer/reference_counted.ts";
 import { Unpooled } from "../buffer/unpooled.ts";
-import { checkInteger, checkOptions } from "../channel/_checks.ts";
+import { checkInteger, checkOptions } from "../internal/checks.ts";
 import { fatalErrors } from "../channel/errors.ts";
 import type { Context } from "../channel/pipeline/_context.ts";
 import { Pacer } from "../channel/pipeline/_pacer.ts";
@@ -10,7 +10,9 @@ import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { Accumulator } from "./_accumulator.ts";
 import { checkSynchronous, CorruptedFrameError, DecoderError, toDecoderError, TooLongFrameError } from "./errors.ts";
 
-const OPEN = 0, ENDING = 1, ENDED = 2;
+const OPEN = 0;
+const ENDING = 1;
+const ENDED = 2;
 
 /**
  * A base for decoders of a byte stream. It joins reads, releases them, and calls `decode` until no more is decoded.
@@ -114,7 +116,8 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     ctx.hold();
     this.#isRunning = true;
     try {
-      const isDry = this.#pump(ctx), isEnding = isDry && this.#state === ENDING;
+      const isDry = this.#pump(ctx);
+      const isEnding = isDry && this.#state === ENDING;
       if (isEnding) this.#finish(ctx);
       if (ctx.isRemoved) this.#handOver(ctx);
       this.#bytes.dropIfEmpty();
@@ -137,7 +140,8 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     const core = ctx.pipeline.core;
     for (let hasProgressed = true;;) {
       if (core.dropsInput) this.#takeAll().forEach(discard);
-      const input = this.#bytes.input, hasOutput = this.#next < this.#out.length;
+      const input = this.#bytes.input;
+      const hasOutput = this.#next < this.#out.length;
       if (!hasOutput && this.#error !== undefined) this.#raise(ctx);
       else if (!hasOutput && (!hasProgressed || input === undefined || !input.isReadable)) return true;
       else if (ctx.isRemoved || !this.#pacer.mayDeliver(ctx)) return false;
@@ -208,7 +212,8 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
   }
 
   #takeAll(): unknown[] {
-    const messages: unknown[] = this.#out.slice(this.#next), rest = this.#bytes.take();
+    const messages: unknown[] = this.#out.slice(this.#next);
+    const rest = this.#bytes.take();
     this.#out = [];
     this.#next = 0;
     return rest ? [...messages, rest] : messages;

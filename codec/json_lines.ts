@@ -1,7 +1,7 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkOptions } from "../channel/_checks.ts";
+import { checkOptions } from "../internal/checks.ts";
 import { describeType, messageOf } from "../channel/errors.ts";
-import { FileRegion } from "../channel/file_region.ts";
+import { FileRegion } from "../channel/message/file_region.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { DelimiterScanner, LINE_ENDS } from "./_delimiter_scanner.ts";
 import { ByteToMessageDecoder, cutOffError, SELF_LIMITED } from "./byte_to_message_decoder.ts";

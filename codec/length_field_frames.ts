@@ -1,8 +1,8 @@
 import type { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkBoolean, checkInteger, checkOptions } from "../channel/_checks.ts";
+import { checkBoolean, checkInteger, checkOptions } from "../internal/checks.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { FrameLimit, isBody, prependHeader } from "./_sized_frames.ts";
-import type { FileRegion } from "../channel/file_region.ts";
+import type { FileRegion } from "../channel/message/file_region.ts";
 import { ByteToMessageDecoder, SELF_LIMITED } from "./byte_to_message_decoder.ts";
 import { CorruptedFrameError } from "./errors.ts";
 import { MessageToMessageEncoder } from "./message_codecs.ts";
@@ -100,9 +100,11 @@ export class LengthFieldBasedFrameDecoder extends ByteToMessageDecoder<ByteBuf> 
 
   /** Cuts one frame. */
   protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
-    const field = this.#field, header = this.#offset + field.size;
+    const field = this.#field;
+    const header = this.#offset + field.size;
     if (this.#limit.skip(input) || input.readableBytes < header) return;
-    const value = field.get(input, input.readerIndex + this.#offset), length = header + value + field.adjustment;
+    const value = field.get(input, input.readerIndex + this.#offset);
+    const length = header + value + field.adjustment;
     if (value < 0 || length < Math.max(header, this.#strip)) {
       const reason = value < 0 ? "it is negative" : `the frame would have ${length} bytes, fewer than its header`;
       throw new CorruptedFrameError(`Cannot decode a frame whose length field is ${value}: ${reason}`);

@@ -1,6 +1,6 @@
 import { decodeLatin1, encodeText, type TextEncoding } from "../buffer/_text.ts";
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkBoolean, checkOptions } from "../channel/_checks.ts";
+import { checkBoolean, checkOptions } from "../internal/checks.ts";
 import type { Context } from "../channel/pipeline/_context.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { toDecoderError } from "./errors.ts";

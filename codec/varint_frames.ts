@@ -1,13 +1,14 @@
 import type { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkOptions } from "../channel/_checks.ts";
-import type { FileRegion } from "../channel/file_region.ts";
+import { checkOptions } from "../internal/checks.ts";
+import type { FileRegion } from "../channel/message/file_region.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { FrameLimit, isBody, prependHeader } from "./_sized_frames.ts";
 import { ByteToMessageDecoder, SELF_LIMITED } from "./byte_to_message_decoder.ts";
 import { CorruptedFrameError } from "./errors.ts";
 import { MessageToMessageEncoder } from "./message_codecs.ts";
 
-const LONGEST_PREFIX = 5, LARGEST = 0x7fffffff;
+const LONGEST_PREFIX = 5;
+const LARGEST = 0x7fffffff;
 
 /** Cuts a stream into frames that each follow their length as a base-128 varint, as Protocol Buffers delimits them. */
 export class ProtobufVarint32FrameDecoder extends ByteToMessageDecoder<ByteBuf> {
@@ -22,7 +23,8 @@ export class ProtobufVarint32FrameDecoder extends ByteToMessageDecoder<ByteBuf> 
   /** Cuts one frame, without its prefix. */
   protected decode(_ctx: ChannelHandlerContext, input: ByteBuf, out: ByteBuf[]): void {
     if (this.#limit.skip(input)) return;
-    let length = 0, prefix = 0;
+    let length = 0;
+    let prefix = 0;
     for (let byte = 0x80; byte >= 0x80; prefix++) {
       if (prefix === LONGEST_PREFIX) {
         throw new CorruptedFrameError("Cannot decode a length prefix of more than 5 bytes");

@@ -6,9 +6,11 @@ type Flags = Record<string, string | number | boolean>;
 type Widened<F> = { [K in keyof F]: F[K] extends boolean ? boolean : F[K] };
 
 function parseFlags(defaults: Flags): Flags {
-  const flags = { ...defaults }, words = Deno.args.flatMap((word) => /^(--.+?)=(.*)/.exec(word)?.slice(1) ?? word);
+  const flags = { ...defaults };
+  const words = Deno.args.flatMap((word) => /^(--.+?)=(.*)/.exec(word)?.slice(1) ?? word);
   for (let word; (word = words.shift()) !== undefined;) {
-    const name = word.replace(/^--/, ""), type = typeof defaults[name];
+    const name = word.replace(/^--/, "");
+    const type = typeof defaults[name];
     if (name === word || !Object.hasOwn(defaults, name)) throw new Error(`${word} is not a flag; see --help`);
     const value = type === "boolean" || words.shift();
     if (value === undefined) throw new Error(`${word} needs a value`);

@@ -22,7 +22,8 @@ await run(defaults, async ({ host, port, size, count, ...flags }) => {
     .connect(host, port);
   const replies = messages<ByteBuf>(channel);
 
-  const pattern = Uint8Array.from({ length: size + 256 }, () => Math.random() * 256), start = performance.now();
+  const pattern = Uint8Array.from({ length: size + 256 }, () => Math.random() * 256);
+  const start = performance.now();
   for (let round = 0; round < count; round++) {
     const ping = pattern.subarray(round % 256, round % 256 + size);
     channel.writeAndFlush(ping);

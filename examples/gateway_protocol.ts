@@ -20,7 +20,8 @@ const TYPES = ["login", "reading", "stored", "error", "welcome", "ping", "pong"]
 
 class PacketDecoder extends MessageToMessageDecoder<ByteBuf, Packet> {
   protected decode(_ctx: ChannelHandlerContext, frame: ByteBuf, out: Packet[]): void {
-    const code = frame.readUnsignedByte(), type = TYPES[code];
+    const code = frame.readUnsignedByte();
+    const type = TYPES[code];
     const text = () => frame.readString(frame.readUnsignedShort());
     if (type === undefined) throw new Error(`unknown packet type ${code}`);
     else if (type === "login") out.push({ type, device: text(), token: text() });

@@ -7,8 +7,14 @@ import {
   MessageToByteEncoder,
 } from "@sluice/net";
 
-const MAX_COMMAND = 64 << 20, MAX_LINE = 65536, MAX_ARGUMENTS = 1 << 20;
-const LF = 10, CR = 13, DOLLAR = 36, STAR = 42, ZERO = 48;
+const MAX_COMMAND = 64 << 20;
+const MAX_LINE = 65536;
+const MAX_ARGUMENTS = 1 << 20;
+const LF = 10;
+const CR = 13;
+const DOLLAR = 36;
+const STAR = 42;
+const ZERO = 48;
 
 /** Arguments and values are latin1 strings, one character a byte, which makes them binary-safe and good map keys. */
 export type Command = string[];
@@ -34,7 +40,8 @@ export class RespDecoder extends ByteToMessageDecoder<Command> {
       this.#size = 0;
     }
     for (; this.#missing > 0; this.#missing--) {
-      const start = input.readerIndex, length = readLength(input, DOLLAR, MAX_COMMAND - this.#size);
+      const start = input.readerIndex;
+      const length = readLength(input, DOLLAR, MAX_COMMAND - this.#size);
       if (length < 0 || input.readableBytes < length + 2) return void (input.readerIndex = start);
       this.#command.push(input.readString(length, "latin1"));
       this.#size += length;
@@ -50,7 +57,8 @@ export class RespDecoder extends ByteToMessageDecoder<Command> {
 
 /** Reads a line such as "$5\r\n", or returns -1 if it is not all there. */
 function readLength(input: ByteBuf, marker: number, max: number): number {
-  const start = input.readerIndex, end = input.writerIndex;
+  const start = input.readerIndex;
+  const end = input.writerIndex;
   if (start < end && input.getByte(start) !== marker) {
     throw new CorruptedFrameError(`expected '${String.fromCharCode(marker)}'`);
   }

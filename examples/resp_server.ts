@@ -5,10 +5,12 @@ import { run, transport } from "./_cli.ts";
 import { type Command, type Reply, RespDecoder, RespEncoder } from "./resp_codec.ts";
 
 const store = new Map<string, string>();
-const OK = { status: "OK" }, PONG = { status: "PONG" };
+const OK = { status: "OK" };
+const PONG = { status: "PONG" };
 
 function increment(key: string): Reply {
-  const text = store.get(key) ?? "0", value = /^(0|-?[1-9]\d{0,18})$/.test(text) ? BigInt(text) : undefined;
+  const text = store.get(key) ?? "0";
+  const value = /^(0|-?[1-9]\d{0,18})$/.test(text) ? BigInt(text) : undefined;
   if (value === undefined || value !== BigInt.asIntN(64, value)) {
     return { error: "value is not an integer or out of range" };
   }
@@ -32,7 +34,9 @@ const QUIT = COMMANDS.get("QUIT");
 
 const handler: ChannelHandler<Command> = {
   channelRead(ctx, command) {
-    const name = command[0], spec = COMMANDS.get(name) ?? COMMANDS.get(name.toUpperCase()), count = command.length - 1;
+    const name = command[0];
+    const spec = COMMANDS.get(name) ?? COMMANDS.get(name.toUpperCase());
+    const count = command.length - 1;
     if (!spec) ctx.write({ error: `unknown command '${name.slice(0, 64)}'` });
     else if (count >= spec[0] && count <= spec[1]) ctx.write(spec[2](command));
     else ctx.write({ error: `wrong number of arguments for '${name.toLowerCase()}' command` });

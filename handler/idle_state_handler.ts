@@ -1,4 +1,4 @@
-import { checkMillis, checkOptions } from "../channel/_checks.ts";
+import { checkMillis, checkOptions } from "../internal/checks.ts";
 import type { ScheduledTask } from "../channel/loop/event_loop.ts";
 import { coreOf } from "../channel/pipeline/_ends.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";

@@ -1,10 +1,10 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
 import { hexDump } from "../buffer/hex_dump.ts";
-import { checkInteger, checkOptions } from "../channel/_checks.ts";
-import { SocketAddress } from "../channel/address.ts";
+import { checkInteger, checkOptions } from "../internal/checks.ts";
+import { SocketAddress } from "../channel/address/address.ts";
 import { Channel } from "../channel/channel.ts";
-import { DatagramPacket } from "../channel/datagram_packet.ts";
-import { FileRegion } from "../channel/file_region.ts";
+import { DatagramPacket } from "../channel/message/datagram_packet.ts";
+import { FileRegion } from "../channel/message/file_region.ts";
 import { log, type LogLevel } from "../channel/logger.ts";
 import type { ChannelPromise } from "../channel/loop/future.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
@@ -156,7 +156,8 @@ export class LoggingHandler implements ChannelHandler {
   #dump(content: ByteBuf | Uint8Array): string {
     if (content instanceof ByteBuf && content.refCnt === 0) return " (released)";
     const bytes = content instanceof ByteBuf ? content.unsafeView() : content;
-    const shown = bytes.subarray(0, this.#maxDumpBytes), hidden = bytes.length - shown.length;
+    const shown = bytes.subarray(0, this.#maxDumpBytes);
+    const hidden = bytes.length - shown.length;
     return shown.length === 0 ? "" : `\n${hexDump(shown)}${hidden > 0 ? `\n… ${hidden} more` : ""}`;
   }
 }

@@ -1,9 +1,9 @@
-import { checkInteger, checkOptions } from "../channel/_checks.ts";
-import type { Core } from "../channel/_core.ts";
+import { checkInteger, checkOptions } from "../internal/checks.ts";
+import type { Core } from "../channel/core/_core.ts";
 import type { Channel } from "../channel/channel.ts";
 import { fatalErrors } from "../channel/errors.ts";
-import { Queue } from "../channel/loop/_queue.ts";
-import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
+import { Queue } from "../internal/queue.ts";
+import { abortable, type AbortOptions } from "../internal/abort.ts";
 import type { Context } from "../channel/pipeline/_context.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
@@ -166,7 +166,8 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   }
 
   #updateFlow(): void {
-    const ctx = this.#ctx!, wasStalled = ctx.isStalled;
+    const ctx = this.#ctx!;
+    const wasStalled = ctx.isStalled;
     ctx.pipeline.core.madeProgress();
     ctx.isStalled = !ctx.isRemoved && this.#items.length >= Math.max(this.#readAhead, 1);
     if (wasStalled && !ctx.isStalled) ctx.pipeline.queueResume();

@@ -1,5 +1,5 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import type { Core } from "../channel/_core.ts";
+import type { Core } from "../channel/core/_core.ts";
 import type { Channel } from "../channel/channel.ts";
 import { holdOpen, messages } from "./message_reader.ts";
 
@@ -26,7 +26,8 @@ export interface ChannelStreams<R, W> {
  * ```
  */
 export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Channel): ChannelStreams<R, W> {
-  const reader = messages(channel), iterator = reader[Symbol.asyncIterator]();
+  const reader = messages(channel);
+  const iterator = reader[Symbol.asyncIterator]();
   const recheck = holdOpen(reader, () => writable.locked && !channel.isOutputShutdown);
   let isCancelled = false;
   const readable = new ReadableStream<R>({

@@ -1,5 +1,5 @@
-import { checkMillis } from "../channel/_checks.ts";
-import { Queue } from "../channel/loop/_queue.ts";
+import { checkMillis } from "../internal/checks.ts";
+import { Queue } from "../internal/queue.ts";
 import type { ScheduledTask } from "../channel/loop/event_loop.ts";
 import type { ChannelPromise } from "../channel/loop/future.ts";
 import { coreOf } from "../channel/pipeline/_ends.ts";
@@ -84,7 +84,8 @@ export class WriteTimeoutHandler implements ChannelHandler {
     this.#forgetFinished();
     const oldest = this.#writes.peek();
     if (!oldest) return;
-    const left = oldest.deadline - ctx.eventLoop.now(), peer = ctx.channel.remoteAddress ?? ctx.channel;
+    const left = oldest.deadline - ctx.eventLoop.now();
+    const peer = ctx.channel.remoteAddress ?? ctx.channel;
     if (left > 0) return void (this.#timer = ctx.eventLoop.schedule(() => this.#check(ctx), left));
     const error = new WriteTimeoutError(`Cannot write to ${peer}: a write was not done after ${this.#timeout} ms`);
     ctx.fireExceptionCaught(error);

@@ -1,6 +1,6 @@
-import { InetSocketAddress, type SocketAddress } from "../channel/address.ts";
+import { InetSocketAddress, type SocketAddress } from "../channel/address/address.ts";
 import { UnsupportedAddressTypeError } from "../channel/errors.ts";
-import type { AbortOptions } from "../channel/loop/abort.ts";
+import type { AbortOptions } from "../internal/abort.ts";
 import type { NameResolver } from "./name_resolver.ts";
 
 /** Turns an unresolved socket address into resolved ones. */

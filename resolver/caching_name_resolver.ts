@@ -1,6 +1,6 @@
-import { checkInteger, checkMillis, checkOptions } from "../channel/_checks.ts";
+import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
 import { UnknownHostError } from "../channel/errors.ts";
-import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
+import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { InetNameResolver, type NameResolver, remember } from "./name_resolver.ts";
 
 /** How long answers are kept. Deno does not report a record's own lifetime, so these stand in for it. */
@@ -90,8 +90,10 @@ export class CachingNameResolver extends InetNameResolver {
   }
 
   #start(name: string): Query {
-    const stop = new AbortController(), answer = this.#inner.resolveAll(name, { signal: stop.signal });
-    const query = { answer, stop, waiters: 0 }, { ttlMillis, negativeTtlMillis, maxEntries } = this.#options;
+    const stop = new AbortController();
+    const answer = this.#inner.resolveAll(name, { signal: stop.signal });
+    const query = { answer, stop, waiters: 0 };
+    const { ttlMillis, negativeTtlMillis, maxEntries } = this.#options;
     const keep = (millis: number): void => {
       if (stop.signal.aborted) return;
       this.#queries.delete(name);

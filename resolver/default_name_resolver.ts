@@ -1,7 +1,7 @@
-import { checkOptions } from "../channel/_checks.ts";
-import { InetSocketAddress } from "../channel/address.ts";
+import { checkOptions } from "../internal/checks.ts";
+import { InetSocketAddress } from "../channel/address/address.ts";
 import { messageOf, UnknownHostError } from "../channel/errors.ts";
-import type { AbortOptions } from "../channel/loop/abort.ts";
+import type { AbortOptions } from "../internal/abort.ts";
 import { InetNameResolver } from "./name_resolver.ts";
 
 /** A DNS server, in the form that `Deno.resolveDns` takes. */
@@ -49,8 +49,11 @@ export class DefaultNameResolver extends InetNameResolver {
 
   /** Asks for both families at once. */
   protected async doResolveAll(name: string, { signal }: AbortOptions): Promise<string[]> {
-    const stop = new AbortController(), either = signal ? AbortSignal.any([signal, stop.signal]) : stop.signal;
-    const ips: string[][] = [[], []], failures: unknown[] = [], enough = Promise.withResolvers<void>();
+    const stop = new AbortController();
+    const either = signal ? AbortSignal.any([signal, stop.signal]) : stop.signal;
+    const ips: string[][] = [[], []];
+    const failures: unknown[] = [];
+    const enough = Promise.withResolvers<void>();
     let timer: ReturnType<typeof setTimeout> | undefined;
     const queries = (["A", "AAAA"] as const).map(async (type, i) => {
       try {

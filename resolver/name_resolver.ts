@@ -1,6 +1,6 @@
-import { isLocalhost, parseIp, toAsciiName } from "../channel/_ip.ts";
+import { isLocalhost, parseIp, toAsciiName } from "../internal/ip.ts";
 import { UnknownHostError } from "../channel/errors.ts";
-import { abortable, type AbortOptions } from "../channel/loop/abort.ts";
+import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { type AddressResolver, InetSocketAddressResolver } from "./address_resolver.ts";
 
 /** Turns a name into values, such as IP addresses. */
@@ -57,7 +57,8 @@ export abstract class InetNameResolver extends SimpleNameResolver<string> {
   /** All IP addresses of a name, at least one. */
   override async resolveAll(name: string, options: AbortOptions = {}): Promise<string[]> {
     options.signal?.throwIfAborted();
-    const ip = parseIp(name), ascii = ip ?? toAsciiName(name);
+    const ip = parseIp(name);
+    const ascii = ip ?? toAsciiName(name);
     if (ip) return [ip];
     if (!ascii) throw new UnknownHostError(`Cannot resolve ${Deno.inspect(name)}: not a host name`);
     return isLocalhost(ascii) ? ["127.0.0.1", "::1"] : await super.resolveAll(ascii, options);

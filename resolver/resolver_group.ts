@@ -1,6 +1,6 @@
-import { checkBoolean, checkOptions } from "../channel/_checks.ts";
-import { isLocalhost, toAsciiName } from "../channel/_ip.ts";
-import type { SocketAddress } from "../channel/address.ts";
+import { checkBoolean, checkOptions } from "../internal/checks.ts";
+import { isLocalhost, toAsciiName } from "../internal/ip.ts";
+import type { SocketAddress } from "../channel/address/address.ts";
 import type { Loop } from "../channel/loop/_loop.ts";
 import type { EventLoop } from "../channel/loop/event_loop.ts";
 import type { AddressResolver } from "./address_resolver.ts";
@@ -81,7 +81,8 @@ export class DefaultAddressResolverGroup extends AddressResolverGroup {
   /** Makes a group. */
   constructor(options: ResolverGroupOptions = {}) {
     checkOptions("DefaultAddressResolverGroup", options, "nameServer", "cache", "roundRobin");
-    const nameServer = checkNameServer(options.nameServer), cache = checkCacheOptions(options.cache ?? {});
+    const nameServer = checkNameServer(options.nameServer);
+    const cache = checkCacheOptions(options.cache ?? {});
     const roundRobin = checkBoolean("roundRobin", options.roundRobin ?? false);
     super(() => {
       const cached = new CachingNameResolver(new DefaultNameResolver({ nameServer }), cache);

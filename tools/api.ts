@@ -6,7 +6,8 @@ import { fileURLToPath } from "node:url";
 // deno-lint-ignore no-explicit-any
 type Doc = any;
 
-const cwd = fileURLToPath(new URL("..", import.meta.url)), SNAPSHOT = `${cwd}/api.txt`;
+const cwd = fileURLToPath(new URL("..", import.meta.url));
+const SNAPSHOT = `${cwd}/api.txt`;
 /** The last holds the number accessors that ByteBuf inherits. */
 const ENTRIES = ["mod.ts", "channel/epoll/mod.ts", "buffer/_number_accessors.ts"];
 
@@ -98,7 +99,8 @@ function describe(entry: string): string[] {
 const current = ENTRIES.flatMap(describe);
 if (Deno.args.includes("--write")) Deno.writeTextFileSync(SNAPSHOT, `${current.join("\n")}\n`);
 const saved = Deno.readTextFileSync(SNAPSHOT).trim().split(/\r?\n/);
-const lost = saved.filter((line) => !current.includes(line)), added = current.filter((line) => !saved.includes(line));
+const lost = saved.filter((line) => !current.includes(line));
+const added = current.filter((line) => !saved.includes(line));
 for (const line of lost) console.error(`- ${line}`);
 for (const line of added) console.error(`+ ${line}`);
 if (lost.length > 0) console.error("These lines were released, and programs that use them must keep working.");

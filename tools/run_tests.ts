@@ -5,7 +5,8 @@ import { fileURLToPath } from "node:url";
 const cwd = fileURLToPath(new URL("..", import.meta.url));
 
 async function canLoadStd(): Promise<boolean> {
-  const args = ["cache", "--quiet", "tests/support/std_probe.ts"], signal = AbortSignal.timeout(30_000);
+  const args = ["cache", "--quiet", "tests/support/std_probe.ts"];
+  const signal = AbortSignal.timeout(30_000);
   return (await new Deno.Command(Deno.execPath(), { args, cwd, signal }).output()).success;
 }
 

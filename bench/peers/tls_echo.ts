@@ -2,7 +2,8 @@
 import tls from "node:tls";
 import { SelfSignedCertificate } from "@sluice/net";
 
-const { certificate: cert, privateKey: key } = await SelfSignedCertificate.create(), port = Number(Deno.args[1]);
+const { certificate: cert, privateKey: key } = await SelfSignedCertificate.create();
+const port = Number(Deno.args[1]);
 
 async function echo(conn: Deno.TlsConn): Promise<void> {
   using _ = conn;

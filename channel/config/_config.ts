@@ -1,5 +1,5 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
-import type { Core } from "../_core.ts";
+import type { Core } from "../core/_core.ts";
 import { wrapError } from "../errors.ts";
 import { log } from "../logger.ts";
 import type { Loop } from "../loop/_loop.ts";
@@ -58,7 +58,8 @@ export class Config implements ChannelConfig {
   }
 
   getOption<T>(option: ChannelOption<T>): T | undefined {
-    const { settings, socket, transport } = this.#core, row = CORE_OPTIONS.get(checkOption(option));
+    const { settings, socket, transport } = this.#core;
+    const row = CORE_OPTIONS.get(checkOption(option));
     if (row) return settings[row[0]] as T;
     const known = socket?.getOption?.(option) ?? this.#socketOptions?.get(option);
     return (known ?? (transport.supports(option, option.defaultValue) ? option.defaultValue : undefined)) as T;

@@ -1,5 +1,5 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
-import { checkInteger } from "../_checks.ts";
+import { checkInteger } from "../../internal/checks.ts";
 import type { TransportKind } from "../transport.ts";
 import { ChannelOption as O, type WriteBufferWaterMark } from "./option.ts";
 import type { RecvByteBufAllocator } from "./recv_allocator.ts";
@@ -46,7 +46,8 @@ export class Settings {
   }
 }
 
-const ALL: TransportKind[] = ["stream", "datagram", "listener"], WRITERS: TransportKind[] = ["stream", "datagram"];
+const ALL: TransportKind[] = ["stream", "datagram", "listener"];
+const WRITERS: TransportKind[] = ["stream", "datagram"];
 
 const shared = new Map<string, Settings>();
 

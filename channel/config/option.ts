@@ -1,5 +1,5 @@
 import { type ByteBufAllocator, PooledByteBufAllocator, UnpooledByteBufAllocator } from "../../buffer/allocator.ts";
-import { checkBoolean, checkInteger, checkMillis } from "../_checks.ts";
+import { checkBoolean, checkInteger, checkMillis } from "../../internal/checks.ts";
 import { log } from "../logger.ts";
 import { AdaptiveRecvByteBufAllocator, type RecvByteBufAllocator } from "./recv_allocator.ts";
 import { estimateSize, type MessageSizeEstimator } from "./size_estimator.ts";

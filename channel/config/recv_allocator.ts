@@ -1,4 +1,4 @@
-import { checkInteger, checkOptions } from "../_checks.ts";
+import { checkInteger, checkOptions } from "../../internal/checks.ts";
 
 /** Sizes the reads of one channel. */
 export interface RecvHandle {
@@ -33,7 +33,8 @@ class AdaptiveHandle implements RecvHandle {
   }
 
   record(bytes: number): void {
-    const sizes = this.#sizes, step = this.#step;
+    const sizes = this.#sizes;
+    const step = this.#step;
     if (bytes >= sizes[step]) this.#step = Math.min(step + 4, sizes.length - 1);
     const isSmall = step > 0 && bytes <= sizes[Math.max(0, step - 2)];
     if (isSmall && this.#wasSmall) this.#step = step - 1;

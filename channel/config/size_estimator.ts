@@ -1,5 +1,5 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
-import { FileRegion } from "../file_region.ts";
+import { FileRegion } from "../message/file_region.ts";
 
 /** Says how many bytes a waiting message counts for in the water marks and the pending-byte limits. */
 export type MessageSizeEstimator = (message: unknown) => number;

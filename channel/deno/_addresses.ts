@@ -1,5 +1,5 @@
-import { systemHost } from "../_permissions.ts";
-import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address.ts";
+import { systemHost } from "../address/_permissions.ts";
+import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { messageOf, UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
 
 export function fromDeno(address: Deno.Addr): SocketAddress {

@@ -1,8 +1,11 @@
-import type { SocketAddress } from "../address.ts";
-import type { Core } from "../_core.ts";
+import type { SocketAddress } from "../address/address.ts";
+import type { Core } from "../core/_core.ts";
 import type { SocketEvents, TransportSocket } from "../transport.ts";
 
-const IDLE = 0, BUSY = 1, DONE = 2, FAILED = 3;
+const IDLE = 0;
+const BUSY = 1;
+const DONE = 2;
+const FAILED = 3;
 
 /**
  * Presents Deno's reads as readiness. A pending read cannot be withdrawn, so its result waits here until the channel
@@ -40,7 +43,8 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   }
 
   read(): unknown {
-    const state = this.#state, result = this.#result;
+    const state = this.#state;
+    const result = this.#result;
     if (state < DONE) return undefined;
     this.#state = IDLE;
     this.#result = undefined;

@@ -1,7 +1,7 @@
 import type { Memory } from "../../buffer/_memory.ts";
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
-import type { Entry } from "../_write_queue.ts";
-import type { SocketAddress } from "../address.ts";
+import type { Entry } from "../core/_write_queue.ts";
+import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
 import { log } from "../logger.ts";
 import type { OutboundQueue } from "../transport.ts";
@@ -9,7 +9,8 @@ import { fromDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
 
 /** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
-const JOIN_BELOW = 32768, JOIN_LIMIT = 65536;
+const JOIN_BELOW = 32768;
+const JOIN_LIMIT = 65536;
 
 /**
  * The streams whose write starts in the next microtask. A system call leaves the processor's caches cold, so the
@@ -46,7 +47,8 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   protected begin(): Promise<number | null> {
-    const buf = this.#incoming = this.events.allocateReadBuffer(), { bytes, capacity } = internals.memory(buf);
+    const buf = this.#incoming = this.events.allocateReadBuffer();
+    const { bytes, capacity } = internals.memory(buf);
     return this.#conn.read(bytes.length === capacity ? bytes : bytes.subarray(0, capacity));
   }
 

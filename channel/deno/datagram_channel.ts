@@ -1,10 +1,10 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
-import { checkInteger, checkOptions } from "../_checks.ts";
-import type { Core } from "../_core.ts";
-import { InetSocketAddress, type SocketAddress } from "../address.ts";
+import { checkInteger, checkOptions } from "../../internal/checks.ts";
+import type { Core } from "../core/_core.ts";
+import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
-import { DatagramPacket } from "../datagram_packet.ts";
+import { DatagramPacket } from "../message/datagram_packet.ts";
 import { describeType, wrapError } from "../errors.ts";
 import type { OpenRequest, OutboundQueue, Transport } from "../transport.ts";
 import { explainLookup, fromDeno, hasUnstableNet, toDeno } from "./_addresses.ts";
@@ -49,7 +49,8 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
   constructor(address: SocketAddress, options: OpenRequest["options"]) {
     super();
     const { listenDatagram } = Deno as unknown as { listenDatagram(options: object): Udp };
-    const loopback = !options.get(IP_MULTICAST_LOOP_DISABLED), reuseAddress = options.get(SO_REUSEADDR) === true;
+    const loopback = !options.get(IP_MULTICAST_LOOP_DISABLED);
+    const reuseAddress = options.get(SO_REUSEADDR) === true;
     this.#udp = listenDatagram({ transport: "udp", ...toDeno(address), reuseAddress, loopback });
     this.#opened = new Map(options);
     this.localAddress = fromDeno(this.#udp.addr);
@@ -118,7 +119,8 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
   }
 
   async leave(group: InetSocketAddress, { networkInterface: via }: MulticastOptions): Promise<void> {
-    const key = `${group.ip} ${via}`, membership = this.#groups.get(key);
+    const key = `${group.ip} ${via}`;
+    const membership = this.#groups.get(key);
     if (!membership) throw new Error("the channel has not joined it");
     this.#groups.delete(key);
     await membership.leave();
@@ -156,7 +158,8 @@ const DENO_DATAGRAM: Transport = {
   bind: (address, { options }) => new DenoDatagramSocket(address, options),
 
   connect(address, { options, localAddress }) {
-    const { ip } = checkPeer(address), isIpv6 = ip!.includes(":");
+    const { ip } = checkPeer(address);
+    const isIpv6 = ip!.includes(":");
     const host = /^127\.|^::1$/.test(ip!) ? (isIpv6 ? "::1" : "127.0.0.1") : (isIpv6 ? "::" : "0.0.0.0");
     const socket = new DenoDatagramSocket(localAddress ?? new InetSocketAddress(host, 0), options);
     socket.connect(address);
@@ -195,7 +198,8 @@ export class DenoDatagramChannel extends Channel {
   }
 
   async #membership(action: "join" | "leave", group: string, options: MulticastOptions): Promise<void> {
-    const address = new InetSocketAddress(group, 0), socket = (this.unsafe as Core).socket;
+    const address = new InetSocketAddress(group, 0);
+    const socket = (this.unsafe as Core).socket;
     try {
       if (address.isUnresolved) throw new TypeError("expected an IP address");
       if (!(socket instanceof DenoDatagramSocket)) throw new Error("the channel is not bound");

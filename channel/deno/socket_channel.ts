@@ -1,4 +1,4 @@
-import { DomainSocketAddress } from "../address.ts";
+import { DomainSocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { AcceptedSocket, Transport } from "../transport.ts";
@@ -17,7 +17,8 @@ export const DENO_STREAM: Transport = {
     }
     // Deno leaks a connection whose signal aborts after it was made but before its promise has resolved. Immediates run
     // after the finished operations have been delivered, so an abort from one cannot fall into that gap.
-    const stop = new AbortController(), abort = (): unknown => setImmediate(() => stop.abort());
+    const stop = new AbortController();
+    const abort = (): unknown => setImmediate(() => stop.abort());
     signal.addEventListener("abort", abort);
     try {
       return new DenoStream(await Deno.connect({ ...toDeno(address), signal: stop.signal }));

@@ -1,11 +1,11 @@
 import { discard, retain } from "../../buffer/reference_counted.ts";
-import { checkMillis } from "../_checks.ts";
-import type { Core } from "../_core.ts";
-import { SocketAddress } from "../address.ts";
+import { checkMillis } from "../../internal/checks.ts";
+import type { Core } from "../core/_core.ts";
+import { SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
 import { log } from "../logger.ts";
-import { Queue } from "../loop/_queue.ts";
+import { Queue } from "../../internal/queue.ts";
 import type { HandlerOrInitializer } from "../pipeline/handler.ts";
 import type { Transport, TransportSocket } from "../transport.ts";
 import { VirtualLoop } from "./_virtual_loop.ts";

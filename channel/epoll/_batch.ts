@@ -3,7 +3,8 @@ import { addressOf, errno, libc } from "./_libc.ts";
 import { MSG_NOSIGNAL } from "./_send.ts";
 
 /** The most calls in a batch, and the most bytes in one of them. Larger transfers gain nothing. */
-export const BATCH_CALLS = 32, BATCH_BYTES = 4096;
+export const BATCH_CALLS = 32;
+export const BATCH_BYTES = 4096;
 
 /** A socket in a batch. Its methods get a count or a negated `errno`, and do not throw. */
 export interface BatchMember {
@@ -50,7 +51,10 @@ export class Batch {
   }
 
   receive(): void {
-    const calls = this.#calls, addresses = this.#addresses, members = this.#reset(), { recvAt } = libc;
+    const calls = this.#calls;
+    const addresses = this.#addresses;
+    const members = this.#reset();
+    const { recvAt } = libc;
     for (let i = 0, size = members.length; i < size; i++) {
       const count = recvAt(calls[3 * i], addresses[i], calls[3 * i + 2], 0);
       calls[3 * i + 2] = count < 0 ? -errno[0] : count;
@@ -60,7 +64,10 @@ export class Batch {
 
   /** Makes the sends that are still waiting, without telling their sockets yet. */
   send(): void {
-    const calls = this.#calls, addresses = this.#addresses, size = this.#members.length, { sendAt } = libc;
+    const calls = this.#calls;
+    const addresses = this.#addresses;
+    const size = this.#members.length;
+    const { sendAt } = libc;
     for (let i = this.#made; i < size; i++) {
       const count = sendAt(calls[3 * i], addresses[i], calls[3 * i + 2], MSG_NOSIGNAL);
       calls[3 * i + 2] = count < 0 ? -errno[0] : count;

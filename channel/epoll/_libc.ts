@@ -1,4 +1,4 @@
-import { Ledger } from "../_threads.ts";
+import { Ledger } from "../core/_threads.ts";
 
 const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
@@ -36,9 +36,12 @@ const SYMBOLS = {
   closeSlowly: { name: "close", parameters: ["i32"], result: "i32", nonblocking: true },
 } as const;
 
-export const EINTR = 4, EAGAIN = 11, EINPROGRESS = 115;
+export const EINTR = 4;
+export const EAGAIN = 11;
+export const EINPROGRESS = 115;
 const SHUT_RDWR = 2;
-export const CLOEXEC = 0o2000000, NONBLOCK = 0o4000;
+export const CLOEXEC = 0o2000000;
+export const NONBLOCK = 0o4000;
 
 /** The name of each error, and the class that Deno gives it. */
 const ERRORS: Record<number, [code: string, type?: keyof typeof Deno.errors]> = {

@@ -2,8 +2,13 @@ import { ChannelOption as O } from "../config/option.ts";
 import { check, libc } from "./_libc.ts";
 import { AF_INET6, AF_UNIX } from "./_sockaddr.ts";
 
-const IP = 0, SOCKET = 1, TCP = 6, IPV6 = 41;
-const SO_ERROR = 4, TCP_INFO = 11, IPV6_TCLASS = 67;
+const IP = 0;
+const SOCKET = 1;
+const TCP = 6;
+const IPV6 = 41;
+const SO_ERROR = 4;
+const TCP_INFO = 11;
+const IPV6_TCLASS = 67;
 /** The word of `struct tcp_info` that holds a listener's backlog. */
 const TCPI_SACKED = 7;
 
@@ -26,7 +31,8 @@ export const SOCKET_OPTIONS: ReadonlyMap<O<unknown>, [level: number, name: numbe
   [O.TCP_USER_TIMEOUT, [TCP, 18]],
 ]);
 
-const words = new Int32Array(8), size = new Int32Array(1);
+const words = new Int32Array(8);
+const size = new Int32Array(1);
 
 function query(fd: number, level: number, name: number): Int32Array {
   size[0] = words.byteLength;
@@ -41,7 +47,9 @@ function rowFor(family: number, option: O<unknown>): [number, number, boolean?] 
 }
 
 export function setSocketOption(fd: number, family: number, option: O<unknown>, value: unknown): boolean {
-  const row = rowFor(family, option), isLinger = option === O.SO_LINGER, number = Number(value);
+  const row = rowFor(family, option);
+  const isLinger = option === O.SO_LINGER;
+  const number = Number(value);
   if (!row) return false;
   words[0] = isLinger ? Number(number >= 0) : number;
   words[1] = Math.max(number, 0);

@@ -2,10 +2,16 @@ import { log } from "../logger.ts";
 import { Batch, BATCH_CALLS } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, libc, own } from "./_libc.ts";
 
-export const IN = 0x1, OUT = 0x4, BROKEN = 0x8 | 0x10;
-const ADD = 1, DELETE = 2, MODIFY = 3;
+export const IN = 0x1;
+export const OUT = 0x4;
+export const BROKEN = 0x8 | 0x10;
+const ADD = 1;
+const DELETE = 2;
+const MODIFY = 3;
 /** `struct epoll_event` in 32-bit words: packed on x86-64, padded elsewhere. Its data is a descriptor and a serial. */
-const STRIDE = Deno.build.arch === "x86_64" ? 3 : 4, FD = STRIDE - 2, SERIAL = STRIDE - 1;
+const STRIDE = Deno.build.arch === "x86_64" ? 3 : 4;
+const FD = STRIDE - 2;
+const SERIAL = STRIDE - 1;
 const MOST_EVENTS = 256;
 /** How long to keep polling after the last event. It is about what parking and waking would cost. */
 const SPIN_MILLIS = 0.1;

@@ -1,10 +1,11 @@
-import type { Entry } from "../_write_queue.ts";
+import type { Entry } from "../core/_write_queue.ts";
 import { addressOf, libc } from "./_libc.ts";
 
 export const MSG_NOSIGNAL = 0x4000;
 /** Shorter writes are copied together, which costs less than taking each one's address. */
 const COPY_BELOW = 2048;
-const MOST_PIECES = 64, MOST_BYTES = 1 << 29;
+const MOST_PIECES = 64;
+const MOST_BYTES = 1 << 29;
 
 const joined = new Uint8Array(65536);
 const pieces = new BigUint64Array(2 * MOST_PIECES);
@@ -27,7 +28,9 @@ export function sendEntries(fd: number, first: Entry): number {
     const bytes = first.start === 0 ? memory.bytes : memory.bytes.subarray(first.start);
     return libc.send(fd, bytes as Uint8Array<ArrayBuffer>, offered, MSG_NOSIGNAL);
   }
-  let count = 0, filled = 0, runStart = 0;
+  let count = 0;
+  let filled = 0;
+  let runStart = 0;
   offered = 0;
   for (let entry: Entry | undefined = first; entry?.memory !== undefined; entry = entry.next) {
     const { memory, start, length } = entry;

@@ -1,15 +1,18 @@
-import { ipToBytes, parseIp } from "../_ip.ts";
-import { netPermission, systemHost } from "../_permissions.ts";
-import { DomainSocketAddress, InetSocketAddress, joinHostPort, type SocketAddress } from "../address.ts";
+import { ipToBytes, parseIp } from "../../internal/ip.ts";
+import { netPermission, systemHost } from "../address/_permissions.ts";
+import { DomainSocketAddress, InetSocketAddress, joinHostPort, type SocketAddress } from "../address/address.ts";
 import { UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
 import { check, cString, libc } from "./_libc.ts";
 
-export const AF_UNIX = 1, AF_INET = 2, AF_INET6 = 10, SOCK_STREAM = 1;
+export const AF_UNIX = 1;
+export const AF_INET = 2;
+export const AF_INET6 = 10;
+export const SOCK_STREAM = 1;
 const LONGEST_PATH = 107;
 
 /** A `sockaddr_storage` and its length, for calls that return an address. */
-export const storage: Uint8Array<ArrayBuffer> = new Uint8Array(128),
-  storageLength: Int32Array<ArrayBuffer> = new Int32Array(1);
+export const storage: Uint8Array<ArrayBuffer> = new Uint8Array(128);
+export const storageLength: Int32Array<ArrayBuffer> = new Int32Array(1);
 
 /** The `sockaddr` of a resolved address. Its first byte is the family. */
 export function encode(address: SocketAddress): Uint8Array<ArrayBuffer> {
@@ -20,8 +23,11 @@ export function encode(address: SocketAddress): Uint8Array<ArrayBuffer> {
     }
     return Uint8Array.of(AF_UNIX, 0, ...path, ...(path[0] === 0 ? [] : [0]));
   }
-  const ip = ipToBytes(address.ip!), zone = address.ip!.split("%")[1], isIpv4 = ip.length === 4;
-  const bytes = new Uint8Array(isIpv4 ? 16 : 28), view = new DataView(bytes.buffer);
+  const ip = ipToBytes(address.ip!);
+  const zone = address.ip!.split("%")[1];
+  const isIpv4 = ip.length === 4;
+  const bytes = new Uint8Array(isIpv4 ? 16 : 28);
+  const view = new DataView(bytes.buffer);
   bytes[0] = isIpv4 ? AF_INET : AF_INET6;
   view.setUint16(2, address.port!);
   bytes.set(ip, isIpv4 ? 4 : 8);
@@ -36,7 +42,8 @@ export function decode(bytes: Uint8Array, length: number): SocketAddress {
     const path = new TextDecoder().decode(bytes.subarray(2, length));
     return new DomainSocketAddress(path.slice(0, 1) + path.slice(1).split("\0")[0]);
   }
-  const view = new DataView(bytes.buffer, bytes.byteOffset), zone = view.getUint32(24, true);
+  const view = new DataView(bytes.buffer, bytes.byteOffset);
+  const zone = view.getUint32(24, true);
   const groups = Array.from({ length: 8 }, (_, i) => view.getUint16(8 + 2 * i).toString(16));
   return new InetSocketAddress(groups.join(":") + (zone ? `%${zone}` : ""), port);
 }
@@ -75,7 +82,8 @@ export async function authorize(address: SocketAddress): Promise<SocketAddress[]
   if (!(address instanceof InetSocketAddress)) {
     throw new UnsupportedAddressTypeError(`Cannot use ${address}: expected an Internet or Unix socket address`);
   }
-  const host = systemHost(address), { port } = address;
+  const host = systemHost(address);
+  const { port } = address;
   if (netPermission(host, port) !== "granted") refuse("net", joinHostPort(host, port));
   if (!address.isUnresolved) return [address];
   const ips = parseIp(host) ? [host] : await lookUp(host);
@@ -84,10 +92,16 @@ export async function authorize(address: SocketAddress): Promise<SocketAddress[]
 }
 
 /** The offsets in a 64-bit `struct addrinfo`. */
-const AI_SOCKTYPE = 8, AI_ADDRLEN = 16, AI_ADDR = 24, AI_NEXT = 40, AI_SIZE = 48;
+const AI_SOCKTYPE = 8;
+const AI_ADDRLEN = 16;
+const AI_ADDR = 24;
+const AI_NEXT = 40;
+const AI_SIZE = 48;
 
 async function lookUp(name: string): Promise<string[]> {
-  const hints = new Uint8Array(AI_SIZE), result = new BigUint64Array(1), ips = new Set<string>();
+  const hints = new Uint8Array(AI_SIZE);
+  const result = new BigUint64Array(1);
+  const ips = new Set<string>();
   hints[AI_SOCKTYPE] = SOCK_STREAM;
   const status = await libc.getaddrinfo(cString(name), null, hints, result);
   if (status !== 0) {
@@ -96,7 +110,8 @@ async function lookUp(name: string): Promise<string[]> {
   }
   const list = Deno.UnsafePointer.create(result[0]);
   for (let node = list; node !== null;) {
-    const view = new Deno.UnsafePointerView(node), bytes = new Uint8Array(view.getUint32(AI_ADDRLEN));
+    const view = new Deno.UnsafePointerView(node);
+    const bytes = new Uint8Array(view.getUint32(AI_ADDRLEN));
     Deno.UnsafePointerView.copyInto(view.getPointer(AI_ADDR)!, bytes);
     ips.add(decode(bytes, bytes.length).ip!);
     node = view.getPointer(AI_NEXT);

@@ -1,4 +1,4 @@
-import type { SocketAddress } from "../address.ts";
+import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { OpenRequest, SocketEvents } from "../transport.ts";
 import type { Batch } from "./_batch.ts";

@@ -1,8 +1,8 @@
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
-import type { Entry } from "../_write_queue.ts";
-import { InetSocketAddress, type SocketAddress } from "../address.ts";
-import { type FileRegion, shortFileError } from "../file_region.ts";
-import { abortable } from "../loop/abort.ts";
+import type { Entry } from "../core/_write_queue.ts";
+import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
+import { type FileRegion, shortFileError } from "../message/file_region.ts";
+import { abortable } from "../../internal/abort.ts";
 import type { OutboundQueue, TransportSocket } from "../transport.ts";
 import {
   check,
@@ -24,10 +24,12 @@ import { offered, sendEntries } from "./_send.ts";
 import { authorize, encode, localAddressOf } from "./_sockaddr.ts";
 import { EpollSocket } from "./_socket.ts";
 
-const SHUT_WR = 1, SIOCOUTQ = 0x5411n;
+const SHUT_WR = 1;
+const SIOCOUTQ = 0x5411n;
 /** Keeps one `sendfile` from holding the thread for long. */
 const FILE_STEP = 256 << 10;
-const fileOffset = new BigInt64Array(1), queued = new Int32Array(1);
+const fileOffset = new BigInt64Array(1);
+const queued = new Int32Array(1);
 
 export class EpollStream extends EpollSocket implements TransportSocket, BatchMember {
   localAddress: SocketAddress | undefined;
@@ -100,7 +102,8 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   read(): ByteBuf | null | undefined {
-    let buf = this.#incoming, result = this.#received;
+    let buf = this.#incoming;
+    let result = this.#received;
     this.#incoming = undefined;
     const isRetry = this.#hasRead;
     this.#hasRead = true;
@@ -122,7 +125,8 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   write(queue: OutboundQueue): boolean {
-    const first = queue.first as Entry, poller = this.poller;
+    const first = queue.first as Entry;
+    const poller = this.poller;
     if (first.length > BATCH_BYTES || !poller?.isBatching) {
       return this.#advance(queue, orErrno(sendEntries(this.fd, first)), offered);
     }

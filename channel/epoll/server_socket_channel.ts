@@ -1,10 +1,10 @@
-import type { Core } from "../_core.ts";
-import { bindSocketFile, removeIfSame } from "../_socket_file.ts";
-import { type ThreadSupport, threadSupport, type Ticket } from "../_threads.ts";
-import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address.ts";
+import type { Core } from "../core/_core.ts";
+import { bindSocketFile, removeIfSame } from "../address/_socket_file.ts";
+import { type ThreadSupport, threadSupport, type Ticket } from "../core/_threads.ts";
+import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
-import { abortable } from "../loop/abort.ts";
+import { abortable } from "../../internal/abort.ts";
 import type { OpenRequest, Transport, TransportSocket } from "../transport.ts";
 import {
   check,
@@ -39,7 +39,8 @@ class EpollListener extends EpollSocket implements TransportSocket {
 
   constructor(address: SocketAddress, options: OpenRequest["options"]) {
     // Accepted sockets inherit TCP_NODELAY.
-    const [family] = encode(address), all = new Map([[SO_REUSEADDR, true], [TCP_NODELAY, true], ...options]);
+    const [family] = encode(address);
+    const all = new Map([[SO_REUSEADDR, true], [TCP_NODELAY, true], ...options]);
     super(openSocket(family, all, address), family);
     try {
       const { path } = address;
@@ -61,7 +62,8 @@ class EpollListener extends EpollSocket implements TransportSocket {
     if (fd < 0) throw systemError();
     own(fd);
     try {
-      const remote = decode(storage, storageLength[0]), { ip } = this.localAddress;
+      const remote = decode(storage, storageLength[0]);
+      const { ip } = this.localAddress;
       const local = ip === "0.0.0.0" || ip === "::" ? localAddressOf(fd) : this.localAddress;
       return new EpollSocketChannel({
         socket: new EpollStream(fd, this.family, local, remote),
@@ -135,7 +137,8 @@ export const threads: ThreadSupport = {
   mode: "handOver",
 
   detach(child): EpollTicket {
-    const stream = (child.unsafe as Core).socket as EpollStream, { fd, family } = stream;
+    const stream = (child.unsafe as Core).socket as EpollStream;
+    const { fd, family } = stream;
     stream.detach();
     disown(fd);
     child.abort();

@@ -1,7 +1,7 @@
-import { checkMillis, checkOptions } from "../_checks.ts";
+import { checkMillis, checkOptions } from "../../internal/checks.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
-import { Queue } from "./_queue.ts";
+import { Queue } from "../../internal/queue.ts";
 import type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./event_loop.ts";
 import type { ChannelFuture } from "./future.ts";
 
@@ -14,7 +14,11 @@ export const LONGEST_TIMEOUT = 0x7fffffff;
 const AFTER_MICROTASKS: Task = () => {};
 
 /** The slots of a loop's counters. They are a typed array so that a worker's can lie in shared memory. */
-export const OPEN_CHANNELS = 0, BYTES_READ = 1, BYTES_WRITTEN = 2, PENDING_BYTES = 3, COUNTERS = 4;
+export const OPEN_CHANNELS = 0;
+export const BYTES_READ = 1;
+export const BYTES_WRITTEN = 2;
+export const PENDING_BYTES = 3;
+export const COUNTERS = 4;
 
 export function sumMetrics(all: Float64Array[]): GroupMetrics {
   const sum = (slot: number): number => all.reduce((total, counters) => total + counters[slot], 0);
@@ -178,7 +182,8 @@ export class Loop implements EventLoop {
   }
 
   async shutdownGracefully(options: ShutdownOptions = {}): Promise<void> {
-    const timeout = shutdownTimeout(options), { signal } = options;
+    const timeout = shutdownTimeout(options);
+    const { signal } = options;
     if (this.isTerminated) return;
     if (!this.isShuttingDown) {
       this.isShuttingDown = true;

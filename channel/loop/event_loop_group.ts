@@ -1,4 +1,4 @@
-import { checkInteger, checkOptions } from "../_checks.ts";
+import { checkInteger, checkOptions } from "../../internal/checks.ts";
 import { Loop, sumMetrics } from "./_loop.ts";
 import type { EventLoop, GroupMetrics, ShutdownOptions } from "./event_loop.ts";
 

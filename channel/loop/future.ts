@@ -1,7 +1,7 @@
-import type { Core } from "../_core.ts";
+import type { Core } from "../core/_core.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
-import { abortable, type AbortOptions } from "./abort.ts";
+import { abortable, type AbortOptions } from "../../internal/abort.ts";
 
 /** Called once, when a future is done. */
 export type ChannelFutureListener<C extends Channel = Channel> = (future: ChannelFuture<C>) => unknown;
@@ -50,7 +50,10 @@ function notify(listener: ChannelFutureListener, future: ChannelFuture): void {
   depth--;
 }
 
-const DONE = 1, SUCCESS = 2, OBSERVED = 4, UNFLUSHED = 8;
+const DONE = 1;
+const SUCCESS = 2;
+const OBSERVED = 4;
+const UNFLUSHED = 8;
 
 /**
  * The outcome of a channel operation. Await it for the channel, or read its state and add listeners, which costs no
@@ -133,7 +136,8 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
 
   /** A native promise for the channel. It flushes a write that nobody flushed. A signal ends only the wait. */
   sync({ signal }: AbortOptions = {}): Promise<C> {
-    const { promise, resolve, reject } = Promise.withResolvers<C>(), origin = this.#origin;
+    const { promise, resolve, reject } = Promise.withResolvers<C>();
+    const origin = this.#origin;
     const settle = (): void => this.isSuccess ? resolve(this.channel) : reject(this.#cause);
     const listener = origin ? () => origin.resumeWriter(settle) : settle;
     this.addListener(listener);

@@ -1,6 +1,6 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { discard } from "../../buffer/reference_counted.ts";
-import type { SocketAddress } from "../address.ts";
+import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
 import { log, runLogged } from "../logger.ts";
 import type { Loop } from "../loop/_loop.ts";
@@ -35,7 +35,9 @@ interface AsyncWrites {
 }
 
 /** Whether `channelRead` is running, and whether its handler was removed meanwhile. */
-const IDLE = 0, READING = 1, LEAVING = 2;
+const IDLE = 0;
+const READING = 1;
+const LEAVING = 2;
 const ENDINGS = E.CLOSE | E.SHUTDOWN_OUTPUT;
 
 /** The last of the handlers that took a context's place. Operations from the old context pass through them. */
@@ -175,7 +177,8 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
 
   /** Gives up the messages that wait here or in the stage, oldest first. */
   takeBuffered(): unknown[] {
-    const own = this.stage?.takeBuffered?.() ?? [], held = this.#held?.takeMessages() ?? [];
+    const own = this.stage?.takeBuffered?.() ?? [];
+    const held = this.#held?.takeMessages() ?? [];
     this.pipeline.addBacklog(-held.length);
     return [...own, ...held];
   }
@@ -327,7 +330,8 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   }
 
   #request(event: number, promise: ChannelPromise = this.newPromise(), ...parameters: unknown[]): ChannelFuture {
-    const ctx = this.#previous(event), handler = ctx.handler;
+    const ctx = this.#previous(event);
+    const handler = ctx.handler;
     this.#checkPromise(promise);
     if (event & ENDINGS && ctx.#writing) {
       ctx.#writing.endings.push(() => this.#request(event, promise));

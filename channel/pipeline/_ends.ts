@@ -1,5 +1,5 @@
 import { discard } from "../../buffer/reference_counted.ts";
-import type { Core } from "../_core.ts";
+import type { Core } from "../core/_core.ts";
 import type { Channel } from "../channel.ts";
 import { fatalErrors } from "../errors.ts";
 import type { Context } from "./_context.ts";
@@ -47,4 +47,5 @@ export const TAIL: ChannelHandler = {
   },
 };
 
-export const HEAD_EVENTS: number = eventsOf(HEAD), TAIL_EVENTS: number = ALL_INBOUND;
+export const HEAD_EVENTS: number = eventsOf(HEAD);
+export const TAIL_EVENTS: number = ALL_INBOUND;

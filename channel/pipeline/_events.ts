@@ -1,27 +1,28 @@
 import type { ChannelHandler } from "./handler.ts";
 
 /** Each event is one bit, so that finding the next handler for it is a mask test. */
-export const REGISTERED = 1 << 0,
-  UNREGISTERED = 1 << 1,
-  ACTIVE = 1 << 2,
-  INACTIVE = 1 << 3,
-  MESSAGE = 1 << 4,
-  READ_COMPLETE = 1 << 5,
-  WRITABILITY = 1 << 6,
-  USER_EVENT = 1 << 7,
-  EXCEPTION = 1 << 8,
-  BIND = 1 << 9,
-  CONNECT = 1 << 10,
-  DISCONNECT = 1 << 11,
-  CLOSE = 1 << 12,
-  SHUTDOWN_OUTPUT = 1 << 13,
-  DEREGISTER = 1 << 14,
-  READ = 1 << 15,
-  WRITE = 1 << 16,
-  FLUSH = 1 << 17;
+export const REGISTERED = 1 << 0;
+export const UNREGISTERED = 1 << 1;
+export const ACTIVE = 1 << 2;
+export const INACTIVE = 1 << 3;
+export const MESSAGE = 1 << 4;
+export const READ_COMPLETE = 1 << 5;
+export const WRITABILITY = 1 << 6;
+export const USER_EVENT = 1 << 7;
+export const EXCEPTION = 1 << 8;
+export const BIND = 1 << 9;
+export const CONNECT = 1 << 10;
+export const DISCONNECT = 1 << 11;
+export const CLOSE = 1 << 12;
+export const SHUTDOWN_OUTPUT = 1 << 13;
+export const DEREGISTER = 1 << 14;
+export const READ = 1 << 15;
+export const WRITE = 1 << 16;
+export const FLUSH = 1 << 17;
 
 /** Two events that handlers cannot see or swallow. They travel in order, so they reach the tail after every message. */
-export const INPUT_ENDED = 1 << 18, TEARDOWN = 1 << 19;
+export const INPUT_ENDED = 1 << 18;
+export const TEARDOWN = 1 << 19;
 
 export const ALL_INBOUND = (BIND - 1) | INPUT_ENDED | TEARDOWN;
 

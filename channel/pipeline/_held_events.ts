@@ -1,4 +1,4 @@
-import { Queue } from "../loop/_queue.ts";
+import { Queue } from "../../internal/queue.ts";
 import { MESSAGE, READ_COMPLETE } from "./_events.ts";
 
 /** The inbound events that wait at one context, and why. It exists only while they must wait. */

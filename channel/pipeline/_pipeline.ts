@@ -1,5 +1,5 @@
 import { discard } from "../../buffer/reference_counted.ts";
-import type { Core } from "../_core.ts";
+import type { Core } from "../core/_core.ts";
 import type { Channel } from "../channel.ts";
 import { ClosedChannelError } from "../errors.ts";
 import { log } from "../logger.ts";
@@ -157,7 +157,8 @@ export class Pipeline implements ChannelPipeline {
   }
 
   #generateName(handler: ChannelHandler): string {
-    const type = handler.constructor?.name, base = !type || type === "Object" ? "handler" : type;
+    const type = handler.constructor?.name;
+    const base = !type || type === "Object" ? "handler" : type;
     let names = generatedNames.get(base);
     if (!names) generatedNames.set(base, names = []);
     for (let n = 0;; n++) if (!this.context(names[n] ??= `${base}#${n}`)) return names[n];

@@ -19,8 +19,10 @@ export class SetUp {
 
   /** Runs an initializer and removes it. */
   run(ctx: Context, initialize: () => unknown): void {
-    const pipeline = this.#pipeline, { core } = pipeline;
-    let isSynchronous = false, result: unknown;
+    const pipeline = this.#pipeline;
+    const { core } = pipeline;
+    let isSynchronous = false;
+    let result: unknown;
     const release = (): void => {
       if (!this.#releases.includes(release)) return;
       this.#releases.splice(this.#releases.indexOf(release), 1);

@@ -1,6 +1,6 @@
 import { release } from "../../buffer/reference_counted.ts";
-import { checkOptions } from "../_checks.ts";
-import type { SocketAddress } from "../address.ts";
+import { checkOptions } from "../../internal/checks.ts";
+import type { SocketAddress } from "../address/address.ts";
 import type { ChannelPromise } from "../loop/future.ts";
 import { forwarders } from "./_events.ts";
 import type { ChannelHandler } from "./handler.ts";

@@ -1,4 +1,4 @@
-import type { SocketAddress } from "../address.ts";
+import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
 import type { ChannelPromise } from "../loop/future.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";

@@ -1,5 +1,5 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
-import type { SocketAddress } from "../address.ts";
+import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
 import type { EventLoop } from "../loop/event_loop.ts";
 import type { ChannelFuture, ChannelPromise } from "../loop/future.ts";

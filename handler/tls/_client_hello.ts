@@ -2,7 +2,10 @@ import type { ByteBuf } from "../../buffer/byte_buf.ts";
 import { Unpooled } from "../../buffer/unpooled.ts";
 import { failure } from "./errors.ts";
 
-const ALERT = 21, HANDSHAKE = 22, SERVER_NAME = 0, RECORD_HEADER = 5;
+const ALERT = 21;
+const HANDSHAKE = 22;
+const SERVER_NAME = 0;
+const RECORD_HEADER = 5;
 /** The most that is buffered in search of a server name. */
 const LONGEST_HELLO = 65536 + 1024;
 
@@ -22,7 +25,8 @@ export class ClientHello {
 
   /** Returns the name, or "" if there is none or it cannot be read, or undefined to wait for more. */
   add(bytes: Uint8Array): string | undefined {
-    const received = this.received.writeBytes(bytes), message = this.#message;
+    const received = this.received.writeBytes(bytes);
+    const message = this.#message;
     while (received.readableBytes >= RECORD_HEADER) {
       const length = received.getUnsignedShort(received.readerIndex + 3);
       if (received.getUnsignedByte(received.readerIndex) !== HANDSHAKE) return "";
@@ -48,7 +52,8 @@ function nameIn(hello: ByteBuf): string {
     hello.skipBytes(hello.readUnsignedShort()); // cipher suites
     hello.skipBytes(hello.readUnsignedByte()); // compression methods
     for (const extensions = hello.readSlice(hello.readUnsignedShort()); extensions.isReadable;) {
-      const type = extensions.readUnsignedShort(), body = extensions.readSlice(extensions.readUnsignedShort());
+      const type = extensions.readUnsignedShort();
+      const body = extensions.readSlice(extensions.readUnsignedShort());
       if (type === SERVER_NAME) return body.readString(body.skipBytes(3).readUnsignedShort(), "latin1");
     }
   } catch {

@@ -3,7 +3,7 @@ import type { Duplex } from "node:stream";
 import type { TLSSocket } from "node:tls";
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { discard } from "../../buffer/reference_counted.ts";
-import { parseIp, toAsciiName } from "../../channel/_ip.ts";
+import { parseIp, toAsciiName } from "../../internal/ip.ts";
 import { checkLooksLikeTls, ClientHello } from "./_client_hello.ts";
 import { builtIn } from "./_node.ts";
 import { type Policy, policyFor, type TlsVersion } from "./_policy.ts";
@@ -59,13 +59,14 @@ export class Engine {
 
   connect(given: string | undefined, port: number | undefined): void {
     const { credentials, protocols, isInsecure, roots } = this.#policy;
-    const ip = parseIp(given ?? ""), name = ip ? undefined : toAsciiName(given ?? "")?.replace(/\.$/, "");
+    const ip = parseIp(given ?? "");
+    const name = ip ? undefined : toAsciiName(given ?? "")?.replace(/\.$/, "");
     if (!ip && !name && !isInsecure) {
       throw failure("ERR_TLS_NO_HOST", "there is no host name to verify; pass one to newHandler()");
     }
-    const tls = builtIn("node:tls"),
-      secureContext = tls.createSecureContext(credentials),
-      host = ip?.split("%")[0] ?? name;
+    const tls = builtIn("node:tls");
+    const secureContext = tls.createSecureContext(credentials);
+    const host = ip?.split("%")[0] ?? name;
     // The verdict is applied below, because Deno's own rejection calls an expired certificate an untrusted one. A
     // resumed session would skip the verdict, and Deno resumes none for a context that was given further roots.
     if (roots.length === 0) secureContext.context.addCACert("\n");
@@ -126,7 +127,8 @@ export class Engine {
   #accept(bytes: Uint8Array): void {
     let policy = this.#policy;
     if (policy.byName.size > 0) {
-      const hello = this.#hello ??= new ClientHello(), name = hello.add(bytes);
+      const hello = this.#hello ??= new ClientHello();
+      const name = hello.add(bytes);
       if (name === undefined) return;
       policy = policyFor(policy, name);
       bytes = hello.received.resetReaderIndex().toUint8Array();
@@ -164,7 +166,8 @@ export class Engine {
   #established(socket: TLSSocket, serverName: string | undefined, verify: (chain: X509Certificate[]) => unknown): void {
     let session: Session;
     try {
-      const chain = peerChain(socket), protocol = socket.getProtocol() as TlsVersion;
+      const chain = peerChain(socket);
+      const protocol = socket.getProtocol() as TlsVersion;
       verify(chain);
       session = { protocol, applicationProtocol: socket.alpnProtocol || undefined, serverName, certificate: chain[0] };
     } catch (error) {

@@ -40,7 +40,8 @@ function blocksOf(pem: Pem, what: string): Block[] {
     throw new SslError(`Cannot read the ${what}: a PEM block has no matching END line`);
   }
   if (blocks.length > 0) return blocks;
-  const isDer = pem instanceof Uint8Array && pem[0] === 0x30, isPath = /^[^\n]{1,255}\.\w{2,4}$/.test(text);
+  const isDer = pem instanceof Uint8Array && pem[0] === 0x30;
+  const isPath = /^[^\n]{1,255}\.\w{2,4}$/.test(text);
   const hint = isDer ? "; it looks like DER, so convert it" : isPath ? "; pass the file's content, not its path" : "";
   throw new SslError(`Cannot read the ${what}: it has no PEM block${hint}`);
 }
@@ -56,7 +57,8 @@ function parsing<T>(what: string, parse: () => T): T {
 }
 
 export function readCertificates(pem: Pem, what: string): X509Certificate[] {
-  const blocks = blocksOf(pem, what), found = blocks.filter(({ label }) => /^(X509 )?CERTIFICATE$/.test(label));
+  const blocks = blocksOf(pem, what);
+  const found = blocks.filter(({ label }) => /^(X509 )?CERTIFICATE$/.test(label));
   if (found.length === 0) {
     const hint = blocks[0].label.endsWith("PRIVATE KEY") ? "; are the certificate and the key swapped?" : "";
     throw new SslError(`Cannot read the ${what}: it holds a ${blocks[0].label} and no CERTIFICATE${hint}`);
@@ -67,7 +69,8 @@ export function readCertificates(pem: Pem, what: string): X509Certificate[] {
 
 /** Returns a chain, with the key's certificate first, and the key, both as clean PEM. */
 export function readIdentity(certificate: Pem, privateKey: Pem): { cert: string; key: string } {
-  const chain = readCertificates(certificate, "certificate"), blocks = blocksOf(privateKey, "private key");
+  const chain = readCertificates(certificate, "certificate");
+  const blocks = blocksOf(privateKey, "private key");
   const block = blocks.find(({ label }) => label.endsWith("PRIVATE KEY"));
   if (!block) throw new SslError(`Cannot read the private key: it holds a ${blocks[0].label} and no PRIVATE KEY`);
   if (block.isEncrypted) {

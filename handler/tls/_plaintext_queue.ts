@@ -1,9 +1,9 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { discard } from "../../buffer/reference_counted.ts";
 import { Unpooled } from "../../buffer/unpooled.ts";
-import { unwritableError } from "../../channel/_outbound.ts";
-import { FileChunks, FileRegion } from "../../channel/file_region.ts";
-import { Queue } from "../../channel/loop/_queue.ts";
+import { unwritableError } from "../../channel/core/_outbound.ts";
+import { FileChunks, FileRegion } from "../../channel/message/file_region.ts";
+import { Queue } from "../../internal/queue.ts";
 import { type ChannelFuture, type ChannelPromise, futures } from "../../channel/loop/future.ts";
 import type { Context } from "../../channel/pipeline/_context.ts";
 import type { Engine } from "./_engine.ts";
@@ -49,7 +49,8 @@ export class PlaintextQueue {
   }
 
   add(message: unknown, promise: ChannelPromise): void {
-    const { outbound } = this.#ctx.pipeline.core, weight = outbound.admit(message, promise);
+    const { outbound } = this.#ctx.pipeline.core;
+    const weight = outbound.admit(message, promise);
     if (weight < 0) return;
     let source;
     if (message instanceof ByteBuf) source = message.slice();
@@ -83,7 +84,8 @@ export class PlaintextQueue {
   }
 
   failAll(error: unknown): void {
-    const batch = this.#batch, writes = this.#writes.takeAll();
+    const batch = this.#batch;
+    const writes = this.#writes.takeAll();
     this.#engine = this.#batch = this.#onDrained = undefined;
     this.#flushed = 0;
     this.#ctx.pipeline.core.outbound.addPending(-writes.reduce((sum, { weight }) => sum + weight, batch?.weight ?? 0));
@@ -114,11 +116,12 @@ export class PlaintextQueue {
   }
 
   #fillBatch(): ByteBuf {
-    const { alloc } = this.#ctx,
-      size = this.#flushed > 1 ? 4096 : Math.min(remaining(this.#writes.peek()!), BATCH_BYTES);
+    const { alloc } = this.#ctx;
+    const size = this.#flushed > 1 ? 4096 : Math.min(remaining(this.#writes.peek()!), BATCH_BYTES);
     const batch = this.#batch = { bytes: alloc.buffer(size), promises: [] as ChannelPromise[], weight: 0 };
     while (this.#flushed > 0 && batch.bytes.readableBytes < BATCH_BYTES) {
-      const write = this.#writes.peek()!, { source } = write;
+      const write = this.#writes.peek()!;
+      const { source } = write;
       const length = Math.min(remaining(write), BATCH_BYTES - batch.bytes.readableBytes);
       if (source instanceof ByteBuf) batch.bytes.writeBytes(source, length);
       else if (length > 0) {
@@ -149,7 +152,8 @@ export class PlaintextQueue {
   }
 
   readonly #encrypted = (): void => {
-    const batch = this.#batch, written = this.#lastCiphertext!;
+    const batch = this.#batch;
+    const written = this.#lastCiphertext!;
     if (!batch) return;
     this.#batch = undefined;
     this.#ahead++;

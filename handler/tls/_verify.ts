@@ -4,12 +4,14 @@ import { contentOf, der, itemsOf } from "./_der.ts";
 import { builtIn } from "./_node.ts";
 import { failure } from "./errors.ts";
 
-const LONGEST_CHAIN = 10, VERSION_3 = "160,3,2,1,2";
+const LONGEST_CHAIN = 10;
+const VERSION_3 = "160,3,2,1,2";
 const PURPOSES = { server: "1.3.6.1.5.5.7.3.1", client: "1.3.6.1.5.5.7.3.2" };
 
 /** The certificates that the peer presented, its own first. */
 export function peerChain(socket: TLSSocket): X509Certificate[] {
-  const { X509Certificate } = builtIn("node:crypto"), seen = new Set<DetailedPeerCertificate>();
+  const { X509Certificate } = builtIn("node:crypto");
+  const seen = new Set<DetailedPeerCertificate>();
   for (let it = socket.getPeerCertificate(true); it?.raw && !seen.has(it); it = it.issuerCertificate) seen.add(it);
   return [...seen].slice(0, LONGEST_CHAIN).map(({ raw }) => new X509Certificate(raw));
 }
@@ -29,7 +31,8 @@ function rejectionOf(socket: TLSSocket): Error | undefined {
 function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): boolean {
   try {
     if (certificate.issuer !== issuer.subject) return false;
-    const key = issuer.publicKey, { verify, constants } = builtIn("node:crypto");
+    const key = issuer.publicKey;
+    const { verify, constants } = builtIn("node:crypto");
     if (key.asymmetricKeyType !== "ec" && certificate.verify(key)) return true;
     // That method misses RSA-PSS signatures, and some curves.
     const pss = { key, padding: constants.RSA_PKCS1_PSS_PADDING, saltLength: constants.RSA_PSS_SALTLEN_DIGEST };
@@ -48,7 +51,8 @@ function isSignedBy(certificate: X509Certificate, issuer: X509Certificate): bool
  * version 1, or a good one with its unsigned parts bent out of shape. So those are refused here.
  */
 function checkForm({ raw }: X509Certificate): void {
-  const [signed, , signature] = itemsOf(raw), [version, , algorithm] = itemsOf(signed);
+  const [signed, , signature] = itemsOf(raw);
+  const [version, , algorithm] = itemsOf(signed);
   if (version.join() !== VERSION_3) {
     throw failure("UNSUPPORTED_CERT_VERSION", "its certificate is not of version 3; issue one with a subjectAltName");
   }

@@ -1,5 +1,5 @@
-import { checkOptions } from "../../channel/_checks.ts";
-import { ipToBytes, parseIp, toAsciiName } from "../../channel/_ip.ts";
+import { checkOptions } from "../../internal/checks.ts";
+import { ipToBytes, parseIp, toAsciiName } from "../../internal/ip.ts";
 import { type Der, der } from "./_der.ts";
 import { formatPem } from "./_pem.ts";
 import { SslError } from "./errors.ts";
@@ -26,8 +26,11 @@ function extension(id: number, value: Der): Der {
 }
 
 const ECDSA_WITH_SHA256 = sequence(objectId(0x2a, 0x86, 0x48, 0xce, 0x3d, 4, 3, 2));
-const COMMON_NAME = [0x55, 4, 3], KEY_PURPOSE = [0x2b, 6, 1, 5, 5, 7, 3];
-const ALTERNATIVE_NAMES = 17, BASIC_CONSTRAINTS = 19, EXTENDED_KEY_USAGE = 37;
+const COMMON_NAME = [0x55, 4, 3];
+const KEY_PURPOSE = [0x2b, 6, 1, 5, 5, 7, 3];
+const ALTERNATIVE_NAMES = 17;
+const BASIC_CONSTRAINTS = 19;
+const EXTENDED_KEY_USAGE = 37;
 
 /**
  * A fresh P-256 key and a certificate that it signed itself, for development and tests. It serves as a server's or a
@@ -67,9 +70,11 @@ export class SelfSignedCertificate {
       "notAfter",
     );
     const wildcard = hostname.startsWith("*.") ? "*." : "";
-    const ip = parseIp(hostname), base = toAsciiName(hostname.slice(wildcard.length))?.replace(/\.$/, "");
+    const ip = parseIp(hostname);
+    const base = toAsciiName(hostname.slice(wildcard.length))?.replace(/\.$/, "");
     if (!ip && !base) throw new SslError(`Cannot make a certificate for ${Deno.inspect(hostname)}: not a host name`);
-    const host = ip ?? wildcard + base, ips = ip ? [ip] : host === "localhost" ? ["127.0.0.1", "::1"] : [];
+    const host = ip ?? wildcard + base;
+    const ips = ip ? [ip] : host === "localhost" ? ["127.0.0.1", "::1"] : [];
     const name = sequence(der(0x31, sequence(objectId(...COMMON_NAME), der(0x0c, ascii(host.slice(0, 64))))));
     const keys = await crypto.subtle.generateKey({ name: "ECDSA", namedCurve: "P-256" }, true, ["sign"]);
     const extensions = sequence(

@@ -1,5 +1,5 @@
-import { checkInteger, checkMillis } from "../../channel/_checks.ts";
-import { toAsciiName } from "../../channel/_ip.ts";
+import { checkInteger, checkMillis } from "../../internal/checks.ts";
+import { toAsciiName } from "../../internal/ip.ts";
 import { type Pem, readCertificates, readIdentity, toPem } from "./_pem.ts";
 import type { ClientAuth, Policy, TlsVersion } from "./_policy.ts";
 import { SslError } from "./errors.ts";
@@ -98,7 +98,8 @@ export class SslContextBuilder {
   /** Serves clients that ask for `hostname` (or a name under `*.parent`) with another context, all its settings included. */
   sni(hostname: string, context: SslContext): this {
     this.#only("server", "sni");
-    const [, wildcard = "", rest] = /^(\*\.)?([^]*)$/.exec(hostname)!, name = toAsciiName(rest)?.replace(/\.$/, "");
+    const [, wildcard = "", rest] = /^(\*\.)?([^]*)$/.exec(hostname)!;
+    const name = toAsciiName(rest)?.replace(/\.$/, "");
     if (!name) throw new SslError(`Cannot use ${Deno.inspect(hostname)} as a server name`);
     if (!(context instanceof SslContext) || !context.isServer || policyOf(context).byName.size > 0) {
       throw new SslError(`Cannot serve ${hostname} with that: expected a server's context with no names of its own`);

@@ -1,10 +1,10 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { discard } from "../../buffer/reference_counted.ts";
 import { Unpooled } from "../../buffer/unpooled.ts";
-import { joinHostPort } from "../../channel/address.ts";
+import { joinHostPort } from "../../channel/address/address.ts";
 import { ClosedChannelError, codeOf } from "../../channel/errors.ts";
 import type { Timer } from "../../channel/loop/_loop.ts";
-import { Queue } from "../../channel/loop/_queue.ts";
+import { Queue } from "../../internal/queue.ts";
 import { type ChannelFuture, type ChannelPromise, futures } from "../../channel/loop/future.ts";
 import type { Context } from "../../channel/pipeline/_context.ts";
 import { Pacer } from "../../channel/pipeline/_pacer.ts";
@@ -118,13 +118,15 @@ export class SslHandler implements ChannelHandler {
     const certificate = this.#session?.certificate;
     if (!certificate) return undefined;
     const { subject, issuer, subjectAltName, fingerprint256, validFrom, validTo } = certificate;
-    const notBefore = new Date(validFrom), notAfter = new Date(validTo);
+    const notBefore = new Date(validFrom);
+    const notAfter = new Date(validTo);
     return { subject, issuer, subjectAltName, notBefore, notAfter, fingerprint256, pem: toPem(certificate) };
   }
 
   /** Starts the handshake, if the channel is already active. */
   handlerAdded(context: ChannelHandlerContext): void {
-    const ctx = this.#ctx = context as Context, { core } = ctx.pipeline;
+    const ctx = this.#ctx = context as Context;
+    const { core } = ctx.pipeline;
     this.#writes = new PlaintextQueue(ctx, (error) => this.#fail(error));
     this.#handshake = ctx.newPromise();
     if (core.transport.kind !== "stream") throw new SslError(`Cannot use TLS on ${core.transport.name}: not a stream`);
@@ -216,7 +218,8 @@ export class SslHandler implements ChannelHandler {
 
   #start(): void {
     if (this.#engine || this.#stopCause) return;
-    const { core } = this.#ctx.pipeline, timeout = this.#policy.handshakeTimeout;
+    const { core } = this.#ctx.pipeline;
+    const timeout = this.#policy.handshakeTimeout;
     const engine = this.#engine = new Engine(this.#policy, {
       ciphertext: (bytes) => this.#writes.sendCiphertext(bytes),
       secure: (session) => this.#secured(session),
@@ -242,7 +245,8 @@ export class SslHandler implements ChannelHandler {
   }
 
   #secured(session: Session): void {
-    const ctx = this.#ctx, { core } = ctx.pipeline;
+    const ctx = this.#ctx;
+    const { core } = ctx.pipeline;
     this.#session = session;
     this.#timer?.cancel();
     core.inbound.isForced = false;
@@ -263,7 +267,8 @@ export class SslHandler implements ChannelHandler {
 
   #deliver(): void {
     if (this.#isDelivering) return;
-    const ctx = this.#ctx, decrypted = this.#decrypted;
+    const ctx = this.#ctx;
+    const decrypted = this.#decrypted;
     if (ctx.pipeline.core.dropsInput) decrypted.takeAll().forEach(discard);
     let count = 0;
     this.#isDelivering = true;
@@ -296,7 +301,8 @@ export class SslHandler implements ChannelHandler {
 
   #sayFarewell(): ChannelFuture {
     if (this.#farewell) return this.#farewell;
-    const { outbound } = this.#ctx.pipeline.core, farewell = this.#farewell = this.#ctx.newPromise();
+    const { outbound } = this.#ctx.pipeline.core;
+    const farewell = this.#farewell = this.#ctx.newPromise();
     outbound.isEnding = true;
     outbound.wakeWaiters();
     const done = (): void => void farewell.trySuccess();
@@ -312,7 +318,9 @@ export class SslHandler implements ChannelHandler {
 
   #fail(cause: unknown): void {
     if (this.#stopCause) return;
-    const ctx = this.#ctx, { core } = ctx.pipeline, options = { cause, code: codeOf(cause) };
+    const ctx = this.#ctx;
+    const { core } = ctx.pipeline;
+    const options = { cause, code: codeOf(cause) };
     const error = this.#session
       ? new SslError(`Cannot go on with TLS to ${this.#peer}: ${explain(cause)}`, options)
       : new SslHandshakeError(`Cannot finish the TLS handshake with ${this.#peer}: ${explain(cause)}`, options);

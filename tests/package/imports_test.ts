@@ -4,6 +4,7 @@ import { assert, assertEquals } from "@std/assert";
 import { Child, ROOT, script } from "../support/process.ts";
 
 const MAY_IMPORT: Record<string, string[]> = {
+  internal: [],
   buffer: [],
   channel: ["buffer"],
   resolver: ["channel"],
@@ -36,7 +37,8 @@ Deno.test("imports point one way, and nothing but a transport's own files import
     imports.filter(({ target, isType }) => {
       const [from] = path.split("/"), [to] = target.split("/");
       if (target.startsWith("node:")) return !isType;
-      return ![from, ...MAY_IMPORT[from]].includes(to) || ![undefined, transportOf(path)].includes(transportOf(target));
+      return ![from, "internal", ...MAY_IMPORT[from]].includes(to) ||
+        ![undefined, transportOf(path)].includes(transportOf(target));
     }).map(({ target }) => `${path} -> ${target}`)
   );
   assertEquals(wrong, []);

@@ -4,7 +4,8 @@ const IPV4 = new RegExp(`^${OCTET}(?:\\.${OCTET}){3}$`);
 /** The canonical form of an IP literal (brackets and a `%zone` allowed), or undefined for anything else. */
 export function parseIp(text: string): string | undefined {
   if (IPV4.test(text)) return text;
-  const match = /^(?:\[(.*)\]|(.*))$/.exec(text), [literal, zone, extra] = (match?.[1] ?? match?.[2] ?? "").split("%");
+  const match = /^(?:\[(.*)\]|(.*))$/.exec(text);
+  const [literal, zone, extra] = (match?.[1] ?? match?.[2] ?? "").split("%");
   if (!/^[\da-f.]*:[\da-f:.]*$/i.test(literal) || extra !== undefined) return undefined;
   if (zone !== undefined && !/^[\w.-]+$/.test(zone)) return undefined;
   const canonical = URL.parse(`http://[${literal}]`)?.hostname.slice(1, -1);

@@ -1,7 +1,7 @@
-import type { Memory } from "../buffer/_memory.ts";
-import type { FileChunks } from "./file_region.ts";
-import { type ChannelPromise, futures } from "./loop/future.ts";
-import type { OutboundEntry } from "./transport.ts";
+import type { Memory } from "../../buffer/_memory.ts";
+import type { FileChunks } from "../message/file_region.ts";
+import { type ChannelPromise, futures } from "../loop/future.ts";
+import type { OutboundEntry } from "../transport.ts";
 
 /** One write, or one piece of it. The range is fixed when it is queued, so the buffer's indexes are never touched. */
 export class Entry implements OutboundEntry {

@@ -1,14 +1,14 @@
-import type { Core } from "../channel/_core.ts";
-import { Opener } from "../channel/_opener.ts";
-import { systemHost } from "../channel/_permissions.ts";
-import { type ThreadSupport, threadSupport } from "../channel/_threads.ts";
-import type { InetSocketAddress, SocketAddress } from "../channel/address.ts";
-import { ChannelOption } from "../channel/config/option.ts";
-import { describeType } from "../channel/errors.ts";
-import type { OpenRequest, TransportSocket } from "../channel/transport.ts";
-import { Acceptor } from "./_acceptor.ts";
-import type { Slots } from "./_slots.ts";
-import type { PooledServer, WorkerPool } from "./_worker_pool.ts";
+import type { Core } from "../../channel/core/_core.ts";
+import { Opener } from "../../channel/core/_opener.ts";
+import { systemHost } from "../../channel/address/_permissions.ts";
+import { type ThreadSupport, threadSupport } from "../../channel/core/_threads.ts";
+import type { InetSocketAddress, SocketAddress } from "../../channel/address/address.ts";
+import { ChannelOption } from "../../channel/config/option.ts";
+import { describeType } from "../../channel/errors.ts";
+import type { OpenRequest, TransportSocket } from "../../channel/transport.ts";
+import { Acceptor } from "../_acceptor.ts";
+import type { Slots } from "../_slots.ts";
+import type { PooledServer, WorkerPool } from "./_pool.ts";
 
 type Named = Iterable<readonly [{ name: string }, unknown]>;
 
@@ -60,9 +60,12 @@ export async function serveOnWorkers(
   options: Named,
   attrs: Named,
 ): Promise<Acceptor | undefined> {
-  const { channel, transport } = core, threads = threadSupport.get(transport), id = ++serversMade;
+  const { channel, transport } = core;
+  const threads = threadSupport.get(transport);
+  const id = ++serversMade;
   if (!threads) throw new TypeError(`Cannot use worker threads with ${transport.name}: use an EventLoopGroup`);
-  const childOptions = byName(options), childAttrs = byName(attrs);
+  const childOptions = byName(options);
+  const childAttrs = byName(attrs);
   const spec = { id, transportModule: threads.module, handlerModule, childOptions, childAttrs, slots: slots.cells };
   const server: PooledServer = { channel, spec, slots };
   channel.closeFuture.addListener(() => pool.remove(server));
@@ -92,10 +95,12 @@ async function sharePort(
   address: SocketAddress,
   request: OpenRequest,
 ): Promise<TransportSocket> {
-  const { transport, settings } = server.channel.unsafe as Core, { id } = server.spec;
+  const { transport, settings } = server.channel.unsafe as Core;
+  const { id } = server.spec;
   threads.check(address);
   // A listener of our own picks the port for 0, and shows that no other process has it, which sharing would hide.
-  const probe = await transport.bind!(address, request), { localAddress } = probe;
+  const probe = await transport.bind!(address, request);
+  const { localAddress } = probe;
   await probe.close();
   const options = new Map(request.options).set(ChannelOption.SO_REUSEPORT, true).set(ChannelOption.AUTO_READ, false)
     .set(ChannelOption.MAX_MESSAGES_PER_READ, settings.maxMessagesPerRead);

@@ -1,16 +1,16 @@
-import { Memory } from "../buffer/_memory.ts";
-import { ByteBuf, internals } from "../buffer/byte_buf.ts";
-import { discard } from "../buffer/reference_counted.ts";
+import { Memory } from "../../buffer/_memory.ts";
+import { ByteBuf, internals } from "../../buffer/byte_buf.ts";
+import { discard } from "../../buffer/reference_counted.ts";
 import type { Core } from "./_core.ts";
 import { Entry, WriteQueue } from "./_write_queue.ts";
-import { estimateSize } from "./config/size_estimator.ts";
-import { describeType, wrapError, WriteOverflowError } from "./errors.ts";
-import { FileChunks, FileRegion } from "./file_region.ts";
-import { BYTES_WRITTEN, PENDING_BYTES } from "./loop/_loop.ts";
-import { abortable } from "./loop/abort.ts";
-import type { ChannelPromise } from "./loop/future.ts";
-import { WRITABILITY } from "./pipeline/_events.ts";
-import type { OutboundQueue } from "./transport.ts";
+import { estimateSize } from "../config/size_estimator.ts";
+import { describeType, wrapError, WriteOverflowError } from "../errors.ts";
+import { FileChunks, FileRegion } from "../message/file_region.ts";
+import { BYTES_WRITTEN, PENDING_BYTES } from "../loop/_loop.ts";
+import { abortable } from "../../internal/abort.ts";
+import type { ChannelPromise } from "../loop/future.ts";
+import { WRITABILITY } from "../pipeline/_events.ts";
+import type { OutboundQueue } from "../transport.ts";
 
 /** What the bookkeeping of one write counts for, so that a flood of tiny writes is bounded too. */
 const ENTRY_OVERHEAD = 96;
@@ -76,7 +76,8 @@ export class Outbound extends WriteQueue implements OutboundQueue {
 
   /** Returns what a write will count for, or fails it and returns -1. */
   admit(message: unknown, promise: ChannelPromise): number {
-    const core = this.#core, { maxPending, estimator } = core.settings;
+    const core = this.#core;
+    const { maxPending, estimator } = core.settings;
     try {
       if (this.isPrepaid ? this.isShut : this.isRefusing) throw this.#closedError ??= core.closedError("write to");
       if (maxPending > 0 && this.pending > maxPending && !this.isPrepaid) throw this.#overflowError();
@@ -127,7 +128,8 @@ export class Outbound extends WriteQueue implements OutboundQueue {
 
   /** Queues the pieces of a composite buffer, and returns an empty entry to follow them and own it. */
   #split(buf: ByteBuf): Entry {
-    const memory = internals.memory(buf), pieces: Entry[] = [];
+    const memory = internals.memory(buf);
+    const pieces: Entry[] = [];
     memory.forEachPiece(internals.start(buf), buf.readableBytes, (...piece) => pieces.push(new Entry(...piece)));
     for (const piece of pieces) this.append(piece);
     return new Entry(memory, 0, 0);
@@ -187,7 +189,8 @@ export class Outbound extends WriteQueue implements OutboundQueue {
     this.#sent(bytes);
     // Every finished write leaves the queue before any listener runs, since a listener may write, flush or close.
     const start = this.first;
-    let finished = 0, freed = 0;
+    let finished = 0;
+    let freed = 0;
     for (let entry; (entry = this.first) !== undefined && entry.length <= bytes; finished++) {
       bytes -= entry.length;
       freed += this.shift()!.weight;
@@ -222,7 +225,8 @@ export class Outbound extends WriteQueue implements OutboundQueue {
 
   /** When output last moved, counted from the first call. A blocked write moves while the kernel's queue shrinks. */
   lastProgress(): number {
-    const { loop, socket } = this.#core, unsent = this.first ? socket?.unsentBytes?.() : undefined;
+    const { loop, socket } = this.#core;
+    const unsent = this.first ? socket?.unsentBytes?.() : undefined;
     const progress = this.#progress ??= { at: loop.now(), unsent };
     if (unsent !== undefined && progress.unsent !== undefined && unsent !== progress.unsent) progress.at = loop.now();
     progress.unsent = unsent;
@@ -260,7 +264,9 @@ export class Outbound extends WriteQueue implements OutboundQueue {
   // Water marks and limits
 
   addPending(change: number): void {
-    const core = this.#core, { waterMark, pauseReadsAt } = core.settings, pending = this.pending += change;
+    const core = this.#core;
+    const { waterMark, pauseReadsAt } = core.settings;
+    const pending = this.pending += change;
     core.loop.counters[PENDING_BYTES] += change;
     if (this.#isAboveMark ? pending < waterMark.low || pending === 0 : pending > waterMark.high) this.#crossMark();
     if ((pauseReadsAt > 0 && pending > pauseReadsAt) !== this.pausesReads) this.#crossPause();

@@ -1,6 +1,6 @@
 import type { SocketAddress } from "./address.ts";
-import { codeOf, ConnectError, messageOf, wrapError } from "./errors.ts";
-import type { TransportSocket } from "./transport.ts";
+import { codeOf, ConnectError, messageOf, wrapError } from "../errors.ts";
+import type { TransportSocket } from "../transport.ts";
 
 /** RFC 8305's connection attempt delay. */
 const STAGGER_MILLIS = 250;
@@ -25,9 +25,12 @@ export async function raceConnect(
   connect: (address: SocketAddress, signal: AbortSignal) => Promise<TransportSocket>,
   signal: AbortSignal,
 ): Promise<TransportSocket> {
-  const ordered = interleave(addresses), causes: unknown[] = [], attempts: Promise<void>[] = [];
+  const ordered = interleave(addresses);
+  const causes: unknown[] = [];
+  const attempts: Promise<void>[] = [];
   const decided = new AbortController();
-  let winner: TransportSocket | undefined, wake = (): void => {};
+  let winner: TransportSocket | undefined;
+  let wake = (): void => {};
   const decide = (): void => {
     decided.abort();
     wake();

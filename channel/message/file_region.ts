@@ -1,6 +1,6 @@
-import type { ByteBufAllocator } from "../buffer/allocator.ts";
-import { type ByteBuf, internals } from "../buffer/byte_buf.ts";
-import { checkInteger, checkOptions } from "./_checks.ts";
+import type { ByteBufAllocator } from "../../buffer/allocator.ts";
+import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
+import { checkInteger, checkOptions } from "../../internal/checks.ts";
 
 /**
  * A part of a file as an outbound message. The epoll transport sends it with `sendfile`; the Deno transport and TLS

@@ -1,8 +1,8 @@
-import { Ledger } from "../channel/_threads.ts";
-import { log } from "../channel/logger.ts";
-import { COUNTERS } from "../channel/loop/_loop.ts";
-import { WORKER_URL } from "./_worker.ts";
-import { type Command, type Report, WORKER_NAME } from "./_worker_protocol.ts";
+import { Ledger } from "../../channel/core/_threads.ts";
+import { log } from "../../channel/logger.ts";
+import { COUNTERS } from "../../channel/loop/_loop.ts";
+import { WORKER_URL } from "./_thread.ts";
+import { type Command, type Report, WORKER_NAME } from "./_protocol.ts";
 
 /** How long a worker gets to answer the request to exit. */
 const EXIT_MILLIS = 1000;
@@ -51,7 +51,8 @@ export class WorkerHandle {
 
   ask(command: Command): Promise<unknown> {
     if (this.#stopCause) return Promise.reject(this.#stopCause);
-    const reply = Promise.withResolvers<unknown>(), request = this.#requestsMade++;
+    const reply = Promise.withResolvers<unknown>();
+    const request = this.#requestsMade++;
     this.#worker.postMessage({ command, request });
     this.#requests.set(request, reply);
     return reply.promise;

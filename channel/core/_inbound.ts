@@ -1,10 +1,10 @@
-import { ByteBuf } from "../buffer/byte_buf.ts";
-import { discard } from "../buffer/reference_counted.ts";
+import { ByteBuf } from "../../buffer/byte_buf.ts";
+import { discard } from "../../buffer/reference_counted.ts";
 import type { Core } from "./_core.ts";
-import type { RecvByteBufAllocator, RecvHandle } from "./config/recv_allocator.ts";
-import { estimateSize } from "./config/size_estimator.ts";
-import { wrapError } from "./errors.ts";
-import { BYTES_READ } from "./loop/_loop.ts";
+import type { RecvByteBufAllocator, RecvHandle } from "../config/recv_allocator.ts";
+import { estimateSize } from "../config/size_estimator.ts";
+import { wrapError } from "../errors.ts";
+import { BYTES_READ } from "../loop/_loop.ts";
 
 const RETRY_MILLIS = 100;
 /** A listener that keeps failing reports it this often. */
@@ -67,7 +67,9 @@ export class Inbound {
     if (this.#isRunning) return;
     this.#isRunning = true;
     const core = this.#core;
-    let delivered = 0, message: unknown, failure: { error: unknown } | undefined;
+    let delivered = 0;
+    let message: unknown;
+    let failure: { error: unknown } | undefined;
     try {
       for (let left = core.settings.maxMessagesPerRead; left > 0 && this.#isWanted; left--) {
         message = core.socket!.read();
@@ -113,7 +115,8 @@ export class Inbound {
   }
 
   #failed(cause: unknown): void {
-    const core = this.#core, { kind } = core.transport;
+    const core = this.#core;
+    const { kind } = core.transport;
     if (!core.socket) return;
     if (kind === "stream") {
       const error = wrapError(`read from ${core.remoteAddress}`, cause);

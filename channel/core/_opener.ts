@@ -1,11 +1,11 @@
 import type { Core } from "./_core.ts";
-import { bindable } from "./_permissions.ts";
-import { alternatives, raceConnect } from "./_race.ts";
-import { SocketAddress } from "./address.ts";
-import { BindError, ConnectError, ConnectTimeoutError, describeType, wrapError } from "./errors.ts";
-import type { Timer } from "./loop/_loop.ts";
-import type { ChannelPromise } from "./loop/future.ts";
-import type { Transport, TransportSocket } from "./transport.ts";
+import { bindable } from "../address/_permissions.ts";
+import { alternatives, raceConnect } from "../address/_race.ts";
+import { SocketAddress } from "../address/address.ts";
+import { BindError, ConnectError, ConnectTimeoutError, describeType, wrapError } from "../errors.ts";
+import type { Timer } from "../loop/_loop.ts";
+import type { ChannelPromise } from "../loop/future.ts";
+import type { Transport, TransportSocket } from "../transport.ts";
 
 /** Gets a channel its socket, by binding or connecting. It exists only until then. */
 export class Opener {
@@ -33,7 +33,8 @@ export class Opener {
 
   /** Starts the connect timeout, which a bootstrap does before the look-up. */
   expect(remote: SocketAddress): void {
-    const core = this.#core, timeout = core.settings.connectTimeout;
+    const core = this.#core;
+    const timeout = core.settings.connectTimeout;
     if (this.#isExpected || !core.isOpen) return;
     this.#isExpected = true;
     if (timeout === 0) return;
@@ -51,7 +52,8 @@ export class Opener {
   }
 
   bind(address: SocketAddress, promise: ChannelPromise): void {
-    const core = this.#core, transport = this.#transport;
+    const core = this.#core;
+    const transport = this.#transport;
     if (!this.#may("bind", address, core.socket !== undefined, promise)) return;
     this.#open(promise, false, async () => {
       try {
@@ -64,7 +66,9 @@ export class Opener {
   }
 
   connect(remote: SocketAddress, local: SocketAddress | undefined, promise: ChannelPromise): void {
-    const core = this.#core, transport = this.#transport, { socket } = core;
+    const core = this.#core;
+    const transport = this.#transport;
+    const { socket } = core;
     if (!this.#may("connect to", remote, core.remoteAddress !== undefined, promise)) return;
     core.peerName = remote.hostname;
     this.expect(remote);
@@ -73,7 +77,8 @@ export class Opener {
         if (!(socket ? socket.connect : transport.connect)) throw new Error(`${transport.name} cannot connect`);
         if (socket && local) throw new Error(`the channel is already bound to ${socket.localAddress}`);
         if (socket) return await socket.connect!(remote, this.signal), socket;
-        const options = core.config.socketOptions, localAddress = local && bindable(local);
+        const options = core.config.socketOptions;
+        const localAddress = local && bindable(local);
         return await raceConnect(
           alternatives.get(remote) ?? [remote],
           (address, signal) => transport.connect!(address, { options, localAddress, signal }),
@@ -98,7 +103,8 @@ export class Opener {
   }
 
   #open(promise: ChannelPromise, isConnect: boolean, open: () => Promise<TransportSocket>): void {
-    const core = this.#core, bound = core.socket;
+    const core = this.#core;
+    const bound = core.socket;
     // A failure is reported after the close, so that whoever awaits it finds the socket already freed.
     const fail = (): unknown => core.closeFuture.addListener(() => promise.tryFailure(failureOf(core)));
     const run = async (): Promise<void> => {

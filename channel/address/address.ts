@@ -1,4 +1,4 @@
-import { parseIp } from "./_ip.ts";
+import { parseIp } from "../../internal/ip.ts";
 
 /** One end of a connection. The fields that only some kinds have are declared here, so reading one needs no cast. */
 export abstract class SocketAddress {

@@ -1,8 +1,8 @@
 import type { Core } from "./_core.ts";
-import { ChannelOption } from "./config/option.ts";
-import { ClosedChannelError, wrapError } from "./errors.ts";
-import type { Timer } from "./loop/_loop.ts";
-import { cascade, type ChannelPromise } from "./loop/future.ts";
+import { ChannelOption } from "../config/option.ts";
+import { ClosedChannelError, wrapError } from "../errors.ts";
+import type { Timer } from "../loop/_loop.ts";
+import { cascade, type ChannelPromise } from "../loop/future.ts";
 
 /** A closed channel is reported once its peer has been silent this long. */
 const BRIEF_MILLIS = 50;
@@ -98,7 +98,8 @@ export class Closer {
   }
 
   close(): void {
-    const core = this.#core, { outbound, inbound } = core;
+    const core = this.#core;
+    const { outbound, inbound } = core;
     const willBeReady = core.isReady || (core.opener?.isPending && !outbound.isEmpty);
     if (!willBeReady || core.transport.kind === "listener" || core.loop.isTerminated) return core.closeForcibly();
     core.loop.join(core); // A channel that is not registered must hold up a shutdown too.
@@ -129,7 +130,8 @@ export class Closer {
 
   #sendFin(): ChannelPromise {
     if (this.#fin) return this.#fin;
-    const core = this.#core, fin = core.channel.newPromise();
+    const core = this.#core;
+    const fin = core.channel.newPromise();
     const failed = (cause: unknown): unknown => fin.tryFailure(wrapError(`shut down ${core.remoteAddress}`, cause));
     const send = (): void => {
       try {
@@ -150,7 +152,8 @@ export class Closer {
   }
 
   #startLinger(): void {
-    const core = this.#core, now = core.loop.now();
+    const core = this.#core;
+    const now = core.loop.now();
     if (!this.lingers || core.inbound.hasEnded || !core.outbound.hasWritten) return core.closeForcibly();
     this.#watchdog?.cancel();
     this.#linger = { since: now, progressAt: now, unsent: undefined };
@@ -158,9 +161,13 @@ export class Closer {
   }
 
   #checkLinger(): void {
-    const core = this.#core, { socket, loop } = core, linger = this.#linger!, now = loop.now();
+    const core = this.#core;
+    const { socket, loop } = core;
+    const linger = this.#linger!;
+    const now = loop.now();
     if (!socket) return;
-    const age = now - linger.since, silence = now - Math.max(linger.since, core.inbound.discardedAt);
+    const age = now - linger.since;
+    const silence = now - Math.max(linger.since, core.inbound.discardedAt);
     const unsent = socket.unsentBytes?.();
     if (unsent !== linger.unsent) linger.progressAt = now;
     linger.unsent = unsent;

@@ -20,7 +20,8 @@ export class Queue<T> {
   }
 
   shift(): T | undefined {
-    const items = this.#items, item = items[this.#head];
+    const items = this.#items;
+    const item = items[this.#head];
     if (this.length <= 1) {
       items.length = this.#head = 0;
       return item;

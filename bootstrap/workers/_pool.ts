@@ -1,12 +1,13 @@
-import type { Channel } from "../channel/channel.ts";
-import { log } from "../channel/logger.ts";
-import { BYTES_READ, BYTES_WRITTEN, COUNTERS, LONGEST_TIMEOUT } from "../channel/loop/_loop.ts";
-import type { Slots } from "./_slots.ts";
-import { type WorkerEvents, WorkerHandle } from "./_worker_handle.ts";
-import type { ListenSpec, ServerSpec } from "./_worker_protocol.ts";
+import type { Channel } from "../../channel/channel.ts";
+import { log } from "../../channel/logger.ts";
+import { BYTES_READ, BYTES_WRITTEN, COUNTERS, LONGEST_TIMEOUT } from "../../channel/loop/_loop.ts";
+import type { Slots } from "../_slots.ts";
+import { type WorkerEvents, WorkerHandle } from "./_handle.ts";
+import type { ListenSpec, ServerSpec } from "./_protocol.ts";
 
 /** A worker that dies younger than this is replaced after a growing delay, so that a crash loop does not spin. */
-const HEALTHY_MILLIS = 1000, LONGEST_DELAY = 5000;
+const HEALTHY_MILLIS = 1000;
+const LONGEST_DELAY = 5000;
 
 /** A server whose connections run on the workers. */
 export interface PooledServer {
@@ -99,7 +100,9 @@ export class WorkerPool implements WorkerEvents {
   }
 
   died(worker: WorkerHandle, cause: Error): void {
-    const { index } = worker, restart = this.#restarts[index], lost = Atomics.load(worker.connections, 0);
+    const { index } = worker;
+    const restart = this.#restarts[index];
+    const lost = Atomics.load(worker.connections, 0);
     if (this.workers[index] !== worker) return;
     this.#retire(worker);
     if (this.isShuttingDown || ![...this.#servers.values()].some(({ isStarted }) => isStarted)) {
@@ -118,7 +121,8 @@ export class WorkerPool implements WorkerEvents {
   }
 
   async #load(worker: WorkerHandle, server: PooledServer): Promise<void> {
-    const { spec, listen, isAccepting = false } = server, { id } = spec;
+    const { spec, listen, isAccepting = false } = server;
+    const { id } = spec;
     // Asked together, so that no later command for this server can come between them.
     const loading = worker.ask({ type: "serve", spec });
     const listening = listen && worker.ask({ type: "listen", id, listen });

@@ -1,7 +1,7 @@
-import { checkInteger } from "../channel/_checks.ts";
-import { shutdownTimeout, sumMetrics } from "../channel/loop/_loop.ts";
-import type { GroupMetrics, ShutdownOptions } from "../channel/loop/event_loop.ts";
-import { WorkerPool } from "./_worker_pool.ts";
+import { checkInteger } from "../../internal/checks.ts";
+import { shutdownTimeout, sumMetrics } from "../../channel/loop/_loop.ts";
+import type { GroupMetrics, ShutdownOptions } from "../../channel/loop/event_loop.ts";
+import { WorkerPool } from "./_pool.ts";
 
 export let poolOf: (group: WorkerEventLoopGroup) => WorkerPool;
 

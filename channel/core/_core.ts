@@ -1,23 +1,23 @@
-import type { ByteBuf } from "../buffer/byte_buf.ts";
+import type { ByteBuf } from "../../buffer/byte_buf.ts";
 import { Closer } from "./_closer.ts";
 import { Inbound } from "./_inbound.ts";
 import { Opener } from "./_opener.ts";
 import { Outbound } from "./_outbound.ts";
 import { prepareForExhaustion } from "./_warm_up.ts";
-import type { SocketAddress } from "./address.ts";
-import type { Channel } from "./channel.ts";
-import { Config } from "./config/_config.ts";
-import { defaultSettings, type Settings } from "./config/_settings.ts";
-import { ClosedChannelError } from "./errors.ts";
-import { log } from "./logger.ts";
-import { Loop, OPEN_CHANNELS, PENDING_BYTES, type Resident } from "./loop/_loop.ts";
-import type { EventLoop } from "./loop/event_loop.ts";
-import { cascade, ChannelFuture, type ChannelPromise, futures } from "./loop/future.ts";
-import { INPUT_ENDED, TEARDOWN } from "./pipeline/_events.ts";
-import { Pipeline } from "./pipeline/_pipeline.ts";
-import { ChannelInputShutdownEvent } from "./pipeline/handler.ts";
-import type { AcceptedSocket, SocketEvents, Transport, TransportSocket } from "./transport.ts";
-import type { Unsafe } from "./unsafe.ts";
+import type { SocketAddress } from "../address/address.ts";
+import type { Channel } from "../channel.ts";
+import { Config } from "../config/_config.ts";
+import { defaultSettings, type Settings } from "../config/_settings.ts";
+import { ClosedChannelError } from "../errors.ts";
+import { log } from "../logger.ts";
+import { Loop, OPEN_CHANNELS, PENDING_BYTES, type Resident } from "../loop/_loop.ts";
+import type { EventLoop } from "../loop/event_loop.ts";
+import { cascade, ChannelFuture, type ChannelPromise, futures } from "../loop/future.ts";
+import { INPUT_ENDED, TEARDOWN } from "../pipeline/_events.ts";
+import { Pipeline } from "../pipeline/_pipeline.ts";
+import { ChannelInputShutdownEvent } from "../pipeline/handler.ts";
+import type { AcceptedSocket, SocketEvents, Transport, TransportSocket } from "../transport.ts";
+import type { Unsafe } from "../unsafe.ts";
 
 /** Runs the tasks of channels that were never registered. */
 const NO_LOOP = new Loop();
@@ -84,7 +84,8 @@ export class Core implements Unsafe, SocketEvents, Resident {
   }
 
   closedError(action: string): ClosedChannelError {
-    const cause = this.closeCause, reason = cause instanceof Error ? ` (${cause.message})` : "";
+    const cause = this.closeCause;
+    const reason = cause instanceof Error ? ` (${cause.message})` : "";
     const what = this.isOpen ? "its output is shut down" : "it is closed";
     return new ClosedChannelError(`Cannot ${action} ${this.channel}: ${what}${reason}`, cause ? { cause } : undefined);
   }
@@ -185,7 +186,8 @@ export class Core implements Unsafe, SocketEvents, Resident {
   }
 
   changeSettings(settings: Settings): void {
-    const wasAutoRead = this.settings.autoRead, { autoRead } = this.settings = settings;
+    const wasAutoRead = this.settings.autoRead;
+    const { autoRead } = this.settings = settings;
     if (autoRead !== wasAutoRead) this.inbound.isRequested = false;
     if (autoRead && !wasAutoRead && this.inbound.isStarted) this.channel.read();
     this.outbound.addPending(0);

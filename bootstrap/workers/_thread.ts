@@ -1,15 +1,15 @@
 // The main module of each worker thread. Imported anywhere else, it only gives its URL.
-import { Ledger, type ThreadSupport } from "../channel/_threads.ts";
-import { InetSocketAddress } from "../channel/address.ts";
-import { AttributeKey } from "../channel/attribute.ts";
-import type { Channel } from "../channel/channel.ts";
-import { ChannelOption } from "../channel/config/option.ts";
-import { codeOf, messageOf } from "../channel/errors.ts";
-import { log, type LogLevel, runLogged, setLogger } from "../channel/logger.ts";
-import { Loop } from "../channel/loop/_loop.ts";
-import { Acceptor, type ChildSetup, type HandlerModule, loadHandlerModule, startChild } from "./_acceptor.ts";
-import { Slots } from "./_slots.ts";
-import { type Command, type ListenSpec, type Report, type ServerSpec, WORKER_NAME } from "./_worker_protocol.ts";
+import { Ledger, type ThreadSupport } from "../../channel/core/_threads.ts";
+import { InetSocketAddress } from "../../channel/address/address.ts";
+import { AttributeKey } from "../../channel/attribute.ts";
+import type { Channel } from "../../channel/channel.ts";
+import { ChannelOption } from "../../channel/config/option.ts";
+import { codeOf, messageOf } from "../../channel/errors.ts";
+import { log, type LogLevel, runLogged, setLogger } from "../../channel/logger.ts";
+import { Loop } from "../../channel/loop/_loop.ts";
+import { Acceptor, type ChildSetup, type HandlerModule, loadHandlerModule, startChild } from "../_acceptor.ts";
+import { Slots } from "../_slots.ts";
+import { type Command, type ListenSpec, type Report, type ServerSpec, WORKER_NAME } from "./_protocol.ts";
 
 export const WORKER_URL: string = import.meta.url;
 
@@ -52,7 +52,8 @@ class WorkerThread {
   }
 
   run(): void {
-    const scope = this.#scope, close = scope.close.bind(scope);
+    const scope = this.#scope;
+    const close = scope.close.bind(scope);
     const forward = (level: LogLevel) => (message: string, ...details: unknown[]): void =>
       this.#post({ type: "log", level, message, details: details.map(portable) });
     setLogger({ debug: forward("debug"), info: forward("info"), warn: forward("warn"), error: forward("error") });
@@ -115,7 +116,8 @@ class WorkerThread {
 
   /** Returns the module that can close this thread's raw descriptors, if it may have any. */
   async #serve(spec: ServerSpec): Promise<string | undefined> {
-    const { threads } = await import(spec.transportModule), module = await loadHandlerModule(spec.handlerModule);
+    const { threads } = await import(spec.transportModule);
+    const module = await loadHandlerModule(spec.handlerModule);
     const slots = new Slots(spec.slots);
     this.#modules.add(module);
     this.#servers.set(spec.id, {
@@ -156,7 +158,8 @@ class WorkerThread {
   }
 }
 
-const scope = globalThis as unknown as WorkerScope, STARTED = Symbol.for(WORKER_NAME);
+const scope = globalThis as unknown as WorkerScope;
+const STARTED = Symbol.for(WORKER_NAME);
 // The mark keeps a second copy of the library, imported by the user's module, from taking the thread's commands too.
 if (scope.name === WORKER_NAME && !(STARTED in scope)) {
   Reflect.set(scope, STARTED, true);
