@@ -19,7 +19,7 @@
  */
 
 // Buffers
-export type { TextEncoding } from "./buffer/_text.ts";
+export type { TextEncoding } from "./internal/text.ts";
 export {
   type AllocatorMetrics,
   type ByteBufAllocator,
@@ -49,7 +49,7 @@ export {
   WriteOverflowError,
 } from "./channel/errors.ts";
 export { FileRegion } from "./channel/message/file_region.ts";
-export { type Logger, type LogLevel, setLogger } from "./channel/logger.ts";
+export { log, type Logger, type LogLevel, setLogger } from "./channel/logger.ts";
 export type { Unsafe } from "./channel/unsafe.ts";
 
 // Options
@@ -82,6 +82,7 @@ export {
   type HandlerOrInitializer,
 } from "./channel/pipeline/handler.ts";
 export { ChannelInitializer } from "./channel/pipeline/initializer.ts";
+export { PendingWriteQueue } from "./channel/pipeline/pending_write_queue.ts";
 export type {
   ChannelHandlerContext,
   ChannelInboundInvoker,
@@ -90,6 +91,7 @@ export type {
   HandlerClass,
   HandlerSelector,
 } from "./channel/pipeline/pipeline.ts";
+export type { ChannelProgress, ChannelStage, InputEnd, StageActivity, StageControl } from "./channel/pipeline/stage.ts";
 
 // Transports
 export { DenoDatagramChannel, type MulticastOptions } from "./channel/deno/datagram_channel.ts";

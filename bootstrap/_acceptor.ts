@@ -1,15 +1,14 @@
-import type { Core } from "../channel/core/_core.ts";
 import type { AttributeKey } from "../channel/attribute.ts";
 import type { Channel } from "../channel/channel.ts";
 import type { ChannelOption } from "../channel/config/option.ts";
-import { describeType, messageOf } from "../channel/errors.ts";
+import { coreOf } from "../channel/core/_core.ts";
 import { log } from "../channel/logger.ts";
-import type { Loop, Timer } from "../channel/loop/_loop.ts";
-import type { EventLoop } from "../channel/loop/event_loop.ts";
-import type { Context } from "../channel/pipeline/_context.ts";
+import type { Loop } from "../channel/loop/_loop.ts";
+import type { EventLoop, ScheduledTask } from "../channel/loop/event_loop.ts";
 import { checkHandler, isSharable, sharingError } from "../channel/pipeline/_sharing.ts";
 import type { ChannelHandler, HandlerOrInitializer } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { describeType, messageOf } from "../internal/errors.ts";
 import type { Slots } from "./_slots.ts";
 
 /** How often a full server looks whether another thread has freed a slot. */
@@ -45,7 +44,7 @@ export async function loadHandlerModule(url: string): Promise<HandlerModule> {
 
 /** Configures an accepted channel and registers it. A failure costs only that channel. */
 export function startChild(child: Channel, nextLoop: () => EventLoop, setup: ChildSetup): void {
-  const core = child.unsafe as Core;
+  const core = coreOf(child);
   try {
     core.moveTo(nextLoop() as Loop);
     for (const [option, value] of setup.options) child.config.setOption(option, value);
@@ -63,8 +62,9 @@ export class Acceptor implements ChannelHandler<Channel> {
   readonly #slots: Slots;
   readonly #serve: (child: Channel) => boolean;
   readonly #waiting: Channel[] = [];
-  #ctx: Context | undefined;
-  #poll: Timer | undefined;
+  #ctx: ChannelHandlerContext | undefined;
+  #pause: Disposable | undefined;
+  #poll: ScheduledTask | undefined;
 
   /** `serve` takes a slot and the channel, or returns false. */
   constructor(slots: Slots, serve: (child: Channel) => boolean) {
@@ -73,7 +73,8 @@ export class Acceptor implements ChannelHandler<Channel> {
   }
 
   handlerAdded(ctx: ChannelHandlerContext): void {
-    this.#ctx = ctx as Context;
+    this.#ctx = ctx;
+    ctx.attach({ takeInput: () => this.#waiting.splice(0) });
   }
 
   channelRead(_ctx: ChannelHandlerContext, child: Channel): void {
@@ -93,8 +94,13 @@ export class Acceptor implements ChannelHandler<Channel> {
     while (this.#waiting.length > 0 && (!this.#waiting[0].isOpen || this.#serve(this.#waiting[0]))) {
       this.#waiting.shift();
     }
-    ctx.isStalled = this.#waiting.length > 0 || this.#slots.isFull;
     this.#poll?.cancel();
-    if (ctx.isStalled && this.#slots.isShared) this.#poll = ctx.eventLoop.schedule(() => this.admit(), POLL_MILLIS);
+    if (this.#waiting.length === 0 && !this.#slots.isFull) {
+      this.#pause?.[Symbol.dispose]();
+      this.#pause = undefined;
+      return;
+    }
+    this.#pause ??= ctx.pauseReading();
+    if (this.#slots.isShared) this.#poll = ctx.eventLoop.schedule(() => this.admit(), POLL_MILLIS);
   }
 }

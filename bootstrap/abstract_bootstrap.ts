@@ -1,15 +1,15 @@
-import type { Core } from "../channel/core/_core.ts";
-import { failureOf } from "../channel/core/_opener.ts";
 import { InetSocketAddress, SocketAddress } from "../channel/address/address.ts";
 import { type AttributeKey, checkKey } from "../channel/attribute.ts";
 import { Channel } from "../channel/channel.ts";
 import { type ChannelOption, checkOption } from "../channel/config/option.ts";
-import { describeType } from "../channel/errors.ts";
+import { coreOf } from "../channel/core/_core.ts";
+import { failureOf } from "../channel/core/_opener.ts";
 import type { Loop } from "../channel/loop/_loop.ts";
 import { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
-import { type ChannelFuture, ChannelPromise } from "../channel/loop/future.ts";
+import { type ChannelFuture, ChannelPromise, futures } from "../channel/loop/future.ts";
 import { checkHandler } from "../channel/pipeline/_sharing.ts";
 import type { HandlerOrInitializer } from "../channel/pipeline/handler.ts";
+import { describeType } from "../internal/errors.ts";
 
 /** A channel that is bound to an Internet address. */
 export type BoundChannel<C extends Channel = Channel> = C & { readonly localAddress: InetSocketAddress };
@@ -152,29 +152,41 @@ export abstract class AbstractBootstrap<C extends Channel, S extends AbstractBoo
     } catch (error) {
       channel = new Channel({ name: "Channel", kind: "stream", supports: () => false });
       channel.abort();
-      return new ChannelPromise(channel as C).setFailure(error);
+      const failed = new ChannelPromise(channel as C);
+      futures.markOperation(failed);
+      return failed.setFailure(error);
     }
-    const core = channel.unsafe as Core;
+    const core = coreOf(channel);
     const result = new ChannelPromise(channel as C);
     const operated = channel.newPromise();
     const registered = channel.newPromise();
     const fail = (error: unknown): void => core.closeForcibly(error);
-    const finish = (): unknown =>
-      operated.isSuccess && core.closeCause === undefined ? result.trySuccess() : result.tryFailure(failureOf(core));
+    const finish = (): void => {
+      channel.closeFuture.removeListener(finish);
+      if (operated.isSuccess && core.cause === undefined) result.trySuccess();
+      else result.tryFailure(failureOf(core));
+    };
+    futures.markOperation(result);
     channel.closeFuture.addListener(finish);
-    result.addListener(() => channel.closeFuture.removeListener(finish));
-    operated.addListener(({ isSuccess, cause }) =>
-      isSuccess ? core.pipeline.whenSetUp(() => core.closeCause === undefined && finish()) : fail(cause)
-    );
+    operated.addListener(({ isSuccess, cause }) => {
+      if (!isSuccess) return fail(cause);
+      core.pipeline.whenSetUp(() => {
+        if (core.cause === undefined) finish();
+      });
+    });
     try {
       core.moveTo(config.group!.next() as Loop);
       channel.config.setOptions(config.options);
       for (const [key, value] of config.attrs) channel.attr(key).set(value);
       if (config.handler) channel.pipeline.addLast(config.handler);
       const prepared = this.prepare(channel, config);
+      const run = (): void => core.execute(() => operate(channel, operated));
       prepared?.catch(fail);
-      const run = (): void => core.loop.enqueue(() => operate(channel, operated));
-      registered.addListener(({ isSuccess, cause }) => isSuccess ? prepared?.then(run, fail) ?? run() : fail(cause));
+      registered.addListener(({ isSuccess, cause }) => {
+        if (!isSuccess) fail(cause);
+        else if (prepared) prepared.then(run, fail);
+        else run();
+      });
       core.register(core.loop, registered);
       onRegistered?.(channel);
     } catch (error) {

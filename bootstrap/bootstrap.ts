@@ -1,14 +1,14 @@
-import { checkOptions } from "../internal/checks.ts";
-import type { Core } from "../channel/core/_core.ts";
-import { Opener } from "../channel/core/_opener.ts";
 import { permitted } from "../channel/address/_permissions.ts";
 import { alternatives } from "../channel/address/_race.ts";
 import { SocketAddress } from "../channel/address/address.ts";
 import type { Channel } from "../channel/channel.ts";
-import { describeType, UnknownHostError } from "../channel/errors.ts";
-import type { AbortOptions } from "../internal/abort.ts";
+import { type Core, coreOf } from "../channel/core/_core.ts";
+import { UnknownHostError } from "../channel/errors.ts";
 import type { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
-import type { ChannelFuture, ChannelPromise } from "../channel/loop/future.ts";
+import { type ChannelFuture, type ChannelPromise, futures } from "../channel/loop/future.ts";
+import type { AbortOptions } from "../internal/abort.ts";
+import { checkOptions } from "../internal/checks.ts";
+import { describeType } from "../internal/errors.ts";
 import { AddressResolverGroup, DefaultAddressResolverGroup, needsForbiddenLookup } from "../resolver/resolver_group.ts";
 import { AbstractBootstrap, type AbstractBootstrapConfig, checkGroup, toAddress } from "./abstract_bootstrap.ts";
 
@@ -90,13 +90,11 @@ export class Bootstrap<C extends Channel = Channel> extends AbstractBootstrap<C,
     const local = parameters[1] instanceof SocketAddress ? parameters[1] : localAddress;
 
     const future = this.start(
-      (channel, promise) => resolveAndConnect(channel.unsafe as Core, resolver, remote, local, promise),
-      ({ unsafe }) => ((unsafe as Core).opener ??= new Opener(unsafe as Core)).expect(remote),
+      (channel, promise) => resolveAndConnect(coreOf(channel), resolver, remote, local, promise),
+      (channel) => coreOf(channel).opener.expect(remote),
     );
-    const abort = (): void => (future.channel.unsafe as Core).closeForcibly(signal!.reason);
-    if (signal?.aborted) abort();
-    signal?.addEventListener("abort", abort);
-    return signal ? future.addListener(() => signal.removeEventListener("abort", abort)) : future;
+    if (signal) abortWith(signal, future);
+    return future;
   }
 
   /** The calls that must still be made. @internal */
@@ -106,9 +104,19 @@ export class Bootstrap<C extends Channel = Channel> extends AbstractBootstrap<C,
 
   /** Rejects a listener. @internal */
   protected prepare(channel: Channel): void {
-    const { transport } = channel.unsafe as Core;
+    const { transport } = coreOf(channel);
     if (transport.kind === "listener") throw new TypeError(`Cannot use ${transport.name} here: use a ServerBootstrap`);
   }
+}
+
+function abortWith(signal: AbortSignal, future: ChannelFuture): void {
+  const abort = (): void => {
+    future.addListener(() => {}); // The caller knows of this failure.
+    coreOf(future.channel).closeForcibly(signal.reason);
+  };
+  if (signal.aborted) return abort();
+  signal.addEventListener("abort", abort);
+  futures.whenDone(future, () => signal.removeEventListener("abort", abort));
 }
 
 async function resolveAndConnect(
@@ -120,12 +128,13 @@ async function resolveAndConnect(
 ): Promise<void> {
   try {
     const resolver = resolvers.getResolver(core.loop);
-    const signal = core.opener?.signal;
-    signal?.throwIfAborted();
+    const { signal } = core.opener;
+    signal.throwIfAborted();
     if (resolver.isSupported(remote) && !resolver.isResolved(remote) && !needsForbiddenLookup(resolvers, remote)) {
       const addresses = permitted(await resolver.resolveAll(remote, { signal }));
       if (addresses.length === 0) throw new UnknownHostError(`Cannot resolve ${remote}: it has no address`);
-      alternatives.set(remote = addresses[0], addresses);
+      remote = addresses[0];
+      alternatives.set(remote, addresses);
     }
     core.channel.connect(remote, local, promise);
   } catch (error) {

@@ -1,9 +1,12 @@
-import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
-import type { Core } from "../channel/core/_core.ts";
 import type { Channel } from "../channel/channel.ts";
+import { coreOf } from "../channel/core/_core.ts";
 import { log } from "../channel/logger.ts";
-import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { LONGEST_TIMEOUT } from "../channel/loop/_loop.ts";
+import { abortable, type AbortOptions } from "../internal/abort.ts";
+import { type AsyncScope, currentScope, runInScope } from "../internal/async_scope.ts";
+import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
+import { type Clock, Deadline } from "../internal/deadline.ts";
+import { LinkedList } from "../internal/linked_list.ts";
 import type { Bootstrap } from "./bootstrap.ts";
 
 /** A pool could not give a channel: the time ran out, too many callers wait, or it is closed. */
@@ -40,11 +43,19 @@ export interface ChannelLease extends AsyncDisposable {
   release(): void;
 }
 
+const SYSTEM_CLOCK: Clock = {
+  now: () => performance.now(),
+  schedule(task, delay) {
+    const timer = setTimeout(task, Math.min(Math.ceil(delay), LONGEST_TIMEOUT));
+    return { cancel: () => clearTimeout(timer) };
+  },
+};
+
 /** A channel with a backlog of unread messages has stopped reading, so it would not even notice a close. */
 function isUsable(channel: Channel): boolean {
-  const { inbound, pipeline } = channel.unsafe as Core;
-  return channel.isActive && !channel.isOutputShutdown && !channel.isInputShutdown && !inbound.hasEnded &&
-    pipeline.backlog === 0;
+  const { input, inputState, pipeline: { flow } } = coreOf(channel);
+  const isReading = inputState === "open" && !input.hasEnded && !flow?.hasBacklog && !flow?.isPaused;
+  return channel.isActive && !channel.isOutputShutdown && isReading;
 }
 
 /**
@@ -67,7 +78,9 @@ export class ChannelPool implements AsyncDisposable {
   readonly #idle = new Set<Channel>();
   /** Each leased channel, and what ends its lease. */
   readonly #leased = new Map<Channel, () => void>();
-  readonly #waiters = new Set<() => void>();
+  readonly #waiters = new LinkedList<() => void>();
+  /** A channel outlives the caller that it was made for, and must not carry that caller's stores. */
+  readonly #scope: AsyncScope = currentScope();
   readonly #acquires = new Map<AbortController, Promise<unknown>>();
   /** Leases, and acquires that are checking or connecting a channel. */
   #slotsTaken = 0;
@@ -100,7 +113,7 @@ export class ChannelPool implements AsyncDisposable {
 
   /** The callers that wait for a free slot. */
   get pendingCount(): number {
-    return this.#waiters.size;
+    return this.#waiters.length;
   }
 
   /** Leases the idle channel that was used last, or connects a new one, or waits for a release. */
@@ -110,7 +123,7 @@ export class ChannelPool implements AsyncDisposable {
     const stop = new AbortController();
     const timeout = this.#options.acquireTimeoutMillis;
     const expire = (): void => stop.abort(this.#error("timeout", `none was ready within ${timeout} ms`));
-    const timer = timeout > 0 ? setTimeout(expire, Math.min(timeout, LONGEST_TIMEOUT)) : undefined;
+    const deadline = timeout > 0 ? Deadline.after(SYSTEM_CLOCK, timeout, expire) : undefined;
     const abort = (): void => stop.abort(signal!.reason);
     signal?.addEventListener("abort", abort);
     const acquiring = this.#acquire(stop.signal);
@@ -118,7 +131,7 @@ export class ChannelPool implements AsyncDisposable {
     try {
       return await acquiring;
     } finally {
-      clearTimeout(timer);
+      deadline?.cancel();
       signal?.removeEventListener("abort", abort);
       this.#acquires.delete(stop);
     }
@@ -147,25 +160,32 @@ export class ChannelPool implements AsyncDisposable {
   }
 
   #takeSlot(signal: AbortSignal): Promise<void> | void {
-    if (this.#slotsTaken < this.#options.maxConnections) return void this.#slotsTaken++;
-    if (this.#waiters.size >= this.#options.maxPendingAcquires) {
+    if (this.#slotsTaken < this.#options.maxConnections) {
+      this.#slotsTaken++;
+      return;
+    }
+    if (this.#waiters.length >= this.#options.maxPendingAcquires) {
       throw this.#error("full", `maxPendingAcquires (${this.#options.maxPendingAcquires}) callers already wait`);
     }
     return new Promise((resolve, reject) => {
-      this.#waiters.add(resolve);
-      signal.addEventListener("abort", () => this.#waiters.delete(resolve) && reject(signal.reason));
+      const link = this.#waiters.push(resolve);
+      signal.addEventListener("abort", () => {
+        if (this.#waiters.delete(link)) reject(signal.reason);
+      });
     });
   }
 
   #freeSlot(): void {
-    const [next] = this.#waiters;
-    if (!next) return void this.#slotsTaken--;
-    this.#waiters.delete(next);
-    next();
+    const next = this.#waiters.shift();
+    if (next) next();
+    else this.#slotsTaken--;
   }
 
   async #reuse(signal: AbortSignal): Promise<Channel | undefined> {
-    for (let channel; signal.throwIfAborted(), (channel = [...this.#idle].pop());) {
+    while (true) {
+      signal.throwIfAborted();
+      const channel = [...this.#idle].pop();
+      if (!channel) return undefined;
       this.#idle.delete(channel);
       try {
         const isHealthy = isUsable(channel) &&
@@ -179,7 +199,9 @@ export class ChannelPool implements AsyncDisposable {
   }
 
   async #connect(signal: AbortSignal): Promise<Channel> {
-    const channel = await this.#bootstrap.connect({ signal });
+    const connected = Promise.withResolvers<Channel>();
+    runInScope(this.#scope, () => connected.resolve(this.#bootstrap.connect({ signal })), undefined);
+    const channel = await connected.promise;
     channel.closeFuture.addListener(() => {
       this.#idle.delete(channel);
       this.#leased.get(channel)?.();

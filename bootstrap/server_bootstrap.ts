@@ -1,14 +1,13 @@
-import type { Core } from "../channel/core/_core.ts";
 import { type AttributeKey, checkKey } from "../channel/attribute.ts";
 import type { Channel } from "../channel/channel.ts";
 import { honours, warnUnhonoured } from "../channel/config/_config.ts";
 import { defaultSettings, withSetting } from "../channel/config/_settings.ts";
 import type { ChannelOption } from "../channel/config/option.ts";
+import { coreOf } from "../channel/core/_core.ts";
 import type { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
 import type { HandlerOrInitializer } from "../channel/pipeline/handler.ts";
 import { Acceptor, checkChildHandler, loadHandlerModule, startChild } from "./_acceptor.ts";
 import { Slots } from "./_slots.ts";
-import { checkCloneable, closureError, serveOnWorkers } from "./workers/_server.ts";
 import {
   AbstractBootstrap,
   type AbstractBootstrapConfig,
@@ -16,6 +15,7 @@ import {
   withEntry,
   withOption,
 } from "./abstract_bootstrap.ts";
+import { checkCloneable, closureError, serveOnWorkers } from "./workers/_server.ts";
 import { poolOf, WorkerEventLoopGroup } from "./workers/worker_event_loop_group.ts";
 
 /** A snapshot of what a {@linkcode ServerBootstrap} was given. */
@@ -111,7 +111,7 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
 
   /** Loads the child handler and adds the acceptor. @internal */
   protected async prepare(channel: Channel, config: ServerBootstrapConfig): Promise<void> {
-    const core = channel.unsafe as Core;
+    const core = coreOf(channel);
     const { transport, pipeline } = core;
     const { childGroup, childHandler, childAttrs: attrs } = config;
     if (transport.kind !== "listener") {
@@ -125,11 +125,12 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
     const isThreaded = childGroup instanceof WorkerEventLoopGroup;
     const slots = Slots.create(isThreaded ? childGroup.size : 0);
     let acceptor: Acceptor | undefined;
-    core.onSettingsChanged = () => {
+    const settingsChanged = (): void => {
       slots.setLimit(core.settings.maxConnections);
-      core.loop.enqueue(() => acceptor?.admit());
+      core.execute(() => acceptor?.admit());
     };
-    core.onSettingsChanged();
+    core.overseer = { settingsChanged };
+    settingsChanged();
 
     if (isThreaded) {
       acceptor = await serveOnWorkers(poolOf(childGroup), core, slots, String(childHandler), options, [...attrs]);
@@ -137,13 +138,16 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
       const handler = await (childHandler instanceof URL ? loadHandlerModule(childHandler.href) : undefined);
       const setup = { handler: handler?.default ?? childHandler as HandlerOrInitializer, options, attrs };
       const nextLoop = childGroup!.next.bind(childGroup);
-      const closed = (): void => {
-        slots.free(0);
-        acceptor!.admit();
+      // A socket that lingers after its close keeps its slot.
+      const overseer = {
+        freed(): void {
+          slots.free(0);
+          core.runInScope(() => acceptor!.admit());
+        },
       };
       acceptor = new Acceptor(slots, (child) => {
         if (!slots.take(0)) return false;
-        child.closeFuture.addListener(closed);
+        coreOf(child).overseer = overseer;
         startChild(child, nextLoop, setup);
         return true;
       });

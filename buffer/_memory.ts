@@ -46,10 +46,24 @@ export class Memory {
     if (this.refCnt === 0) throw new IllegalReferenceCountError(`Cannot ${action} a buffer that was released`);
   }
 
+  /** About how much memory an owner keeps alive. */
+  get footprint(): number {
+    return this.source ? this.bytes.length : this.bytes.buffer.byteLength;
+  }
+
+  retain(): this {
+    this.check("retain");
+    this.refCnt++;
+    return this;
+  }
+
   /** Removes an owner, if there still is one. */
-  drop(): void {
+  release(): void {
     if (this.refCnt > 0 && --this.refCnt === 0) this.free();
   }
+
+  /** Must come before any change that goes to `bytes` directly. */
+  unshare(): void {}
 
   /** Makes the bytes below `end` safe to show. */
   expose(end: number): void {
@@ -62,8 +76,11 @@ export class Memory {
   load(at: number, size: number, littleEndian: boolean): number {
     const bytes = this.bytes;
     let value = 0;
-    if (littleEndian) { for (let i = size - 1; i >= 0; i--) value = value << 8 | bytes[at + i]; }
-    else for (let i = 0; i < size; i++) value = value << 8 | bytes[at + i];
+    if (littleEndian) {
+      for (let i = size - 1; i >= 0; i--) value = value << 8 | bytes[at + i];
+    } else {
+      for (let i = 0; i < size; i++) value = value << 8 | bytes[at + i];
+    }
     return value;
   }
 

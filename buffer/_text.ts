@@ -1,11 +1,7 @@
+import { decodeLatin1 } from "../internal/text.ts";
 import type { Memory } from "./_memory.ts";
 
-/** The encodings that text can be written in. `latin1` is ISO 8859-1: one byte for each code point up to U+00FF. */
-export type TextEncoding = "utf-8" | "latin1" | "ascii" | "utf-16le" | "utf-16be";
-
-const encoder = new TextEncoder();
 const decoders = new Map<string, TextDecoder>();
-const scratch = new Uint8Array(12288);
 /** Up to this length a loop is faster than a call into the runtime. */
 const SHORT = 32;
 /** One array of each short length, to spread into `String.fromCharCode` without allocating. */
@@ -18,22 +14,20 @@ export function decodeText(memory: Memory, at: number, length: number, encoding:
     const bytes = memory.bytes;
     const units = codes[length] ??= Array.from({ length }, () => 0);
     let bits = 0;
-    for (let i = 0; i < length; i++) bits |= units[i] = bytes[at + i];
+    for (let i = 0; i < length; i++) {
+      units[i] = bytes[at + i];
+      bits |= units[i];
+    }
     if (isLatin1 || bits < 0x80) return String.fromCharCode(...units);
   }
   const bytes = memory.view(at, length);
   if (isLatin1) return decodeLatin1(bytes);
   let decoder = decoders.get(encoding);
-  if (!decoder) decoders.set(encoding, decoder = new TextDecoder(encoding, { ignoreBOM: true }));
-  return decoder.decode(bytes);
-}
-
-export function decodeLatin1(bytes: Uint8Array): string {
-  let text = "";
-  for (let i = 0; i < bytes.length; i += 8192) {
-    text += Reflect.apply(String.fromCharCode, null, bytes.subarray(i, i + 8192));
+  if (!decoder) {
+    decoder = new TextDecoder(encoding, { ignoreBOM: true });
+    decoders.set(encoding, decoder);
   }
-  return text;
+  return decoder.decode(bytes);
 }
 
 /** Stores short ASCII text, which is the same in every 8-bit encoding, or returns false part of the way. */
@@ -45,36 +39,4 @@ export function storeAscii(text: string, bytes: Uint8Array, at: number): boolean
     bytes[at + i] = code;
   }
   return true;
-}
-
-/** Encodes text. The result is valid only until the next call. */
-export function encodeText(text: string, encoding: TextEncoding): Uint8Array {
-  if (typeof text !== "string") throw new TypeError(`Cannot encode a ${typeof text} as text: expected a string`);
-  const room = (size: number): Uint8Array => size <= scratch.length ? scratch.subarray(0, size) : new Uint8Array(size);
-  switch (encoding) {
-    case "utf-8":
-      if (text.length * 3 > scratch.length) return encoder.encode(text);
-      return scratch.subarray(0, encoder.encodeInto(text, scratch).written);
-    case "latin1":
-    case "ascii": {
-      const bytes = room(text.length);
-      const highest = encoding === "ascii" ? 0x7f : 0xff;
-      for (let i = 0; i < text.length; i++) {
-        const code = bytes[i] = text.charCodeAt(i);
-        if (code <= highest) continue;
-        const name = text.codePointAt(i)!.toString(16).toUpperCase().padStart(4, "0");
-        throw new RangeError(`Cannot encode U+${name} at index ${i} as ${encoding}`);
-      }
-      return bytes;
-    }
-    case "utf-16le":
-    case "utf-16be": {
-      const bytes = room(text.length * 2);
-      const view = new DataView(bytes.buffer);
-      for (let i = 0; i < text.length; i++) view.setUint16(2 * i, text.charCodeAt(i), encoding === "utf-16le");
-      return bytes;
-    }
-    default:
-      throw new RangeError(`Cannot encode text as "${encoding}": use utf-8, latin1, ascii, utf-16le or utf-16be`);
-  }
 }

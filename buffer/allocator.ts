@@ -47,7 +47,8 @@ class BlockPool implements BlockSource {
     if (this.recycles && size <= LARGEST_POOLED) {
       const shift = size <= 1 << SMALLEST_SHIFT ? SMALLEST_SHIFT : 32 - Math.clz32(size - 1);
       size = 1 << shift;
-      if ((block = this.#free[shift].pop())) {
+      block = this.#free[shift].pop();
+      if (block) {
         counts.poolHits++;
         counts.pooledBytes -= size;
       }
@@ -136,5 +137,5 @@ function allocate(pool: BlockPool, capacity = 256, max = MAX_CAPACITY): ByteBuf 
     const rule = `expected whole numbers with 0 ≤ initial ≤ maximum ≤ ${MAX_CAPACITY}`;
     throw new RangeError(`Cannot allocate ${capacity} bytes with a maximum of ${max}: ${rule}`);
   }
-  return new ByteBuf(new Memory(pool.take(capacity), capacity, pool), 0, capacity, max, 0);
+  return new ByteBuf(new Memory(pool.take(capacity), capacity, pool), 0, max, 0);
 }

@@ -1,6 +1,8 @@
+import { encodeText, type TextEncoding } from "../internal/text.ts";
+import { BorrowedMemory } from "./_borrowed_memory.ts";
 import { MAX_CAPACITY, Memory } from "./_memory.ts";
 import { NumberAccessors } from "./_number_accessors.ts";
-import { decodeText, encodeText, storeAscii, type TextEncoding } from "./_text.ts";
+import { decodeText, storeAscii } from "./_text.ts";
 import type { ReferenceCounted } from "./reference_counted.ts";
 
 /** The library's own access to a buffer's storage, for I/O without copies. */
@@ -10,8 +12,8 @@ export interface BufferInternals {
   start(buf: ByteBuf): number;
   /** Moves the writer index over bytes that were put straight into the memory. */
   filled(buf: ByteBuf, length: number): void;
-  /** Adopts the memory's capacity, all of it written. */
-  cover(buf: ByteBuf): void;
+  /** A view with its own count, which holds one of the buffer's and copies the bytes before it changes any. */
+  borrow(buf: ByteBuf): ByteBuf;
 }
 
 export const internals = {} as BufferInternals;
@@ -37,18 +39,18 @@ function countBytes(count: number): string {
  * ```
  */
 export class ByteBuf extends NumberAccessors implements ReferenceCounted, Disposable {
-  readonly #offset: number;
-  readonly #maxCapacity: number;
-  #capacity: number;
+  #offset: number;
+  #maxCapacity: number;
   #reader = 0;
   #writer: number;
   #mark = 0;
+  /** On a duplicate, how far `discardReadBytes` has moved the view along the memory. */
+  #slid: number | undefined;
 
   /** Buffers come from an allocator. @internal */
-  constructor(memory: Memory, offset: number, capacity: number, maxCapacity: number, writerIndex: number) {
+  constructor(memory: Memory, offset: number, maxCapacity: number, writerIndex: number) {
     super(memory);
     this.#offset = offset;
-    this.#capacity = capacity;
     this.#maxCapacity = maxCapacity;
     this.#writer = writerIndex;
   }
@@ -56,13 +58,18 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   static {
     internals.memory = (buf) => buf.memory;
     internals.start = (buf) => buf.#offset + buf.#reader;
-    internals.filled = (buf, length) => void buf.reserve(length);
-    internals.cover = (buf) => void (buf.#writer = buf.#capacity = buf.memory.capacity);
+    internals.filled = (buf, length) => buf.reserve(length);
+    internals.borrow = (buf) => {
+      const memory = new BorrowedMemory(buf.memory, buf.#offset, buf.#writer);
+      const view = new ByteBuf(memory, 0, buf.#maxCapacity, buf.#writer);
+      view.#reader = buf.#reader;
+      return view;
+    };
   }
 
   /** The bytes that fit before the buffer must grow. */
   get capacity(): number {
-    return this.#capacity;
+    return Math.min(this.#maxCapacity, this.memory.capacity - this.#offset);
   }
 
   /** The capacity past which writes throw. */
@@ -88,8 +95,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   }
 
   set writerIndex(index: number) {
-    if (!isCount(index) || index < this.#reader || index > this.#capacity) {
-      const range = `readerIndex (${this.#reader}) to capacity (${this.#capacity})`;
+    if (!isCount(index) || index < this.#reader || index > this.capacity) {
+      const range = `readerIndex (${this.#reader}) to capacity (${this.capacity})`;
       throw new RangeError(`Cannot set writerIndex to ${index}: it must be from ${range}`);
     }
     this.locate(0, index);
@@ -103,7 +110,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** The bytes that can be written without growing. */
   get writableBytes(): number {
-    return this.#capacity - this.#writer;
+    return this.capacity - this.#writer;
   }
 
   /** Whether any byte is readable. */
@@ -155,10 +162,14 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     return this;
   }
 
-  /** Moves the readable bytes to the front. Slices share the memory, so they see the move. */
+  /**
+   * Drops the bytes that were read, so that the readable ones start at index 0. They move within the memory, and slices
+   * see the move. A composite buffer, and a duplicate whose memory has another owner, move nothing and lose capacity.
+   */
   discardReadBytes(): this {
+    this.memory.check("use");
     const dropped = this.#reader;
-    this.setBytes(0, this.slice());
+    this.dropFront(dropped);
     this.#writer -= dropped;
     this.#mark = Math.max(0, this.#mark - dropped);
     this.#reader = 0;
@@ -173,10 +184,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
       const room = `${this.#writer} of at most ${this.#maxCapacity} are used`;
       throw new RangeError(`Cannot write ${countBytes(length)}: ${room}`);
     }
-    if (needed <= this.#capacity) return this;
-    const capacity = Math.min(this.#maxCapacity, Math.max(needed, this.#capacity * 2, 64));
-    if (capacity > this.memory.capacity) this.memory.grow(capacity);
-    this.#capacity = capacity;
+    if (needed <= this.capacity) return this;
+    this.memory.grow(this.#offset + Math.min(this.#maxCapacity, Math.max(needed, this.capacity * 2, 64)));
     return this;
   }
 
@@ -206,6 +215,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   setBytes(index: number, source: Uint8Array | ByteBuf): this {
     const bytes = source instanceof ByteBuf ? source.unsafeView() : checkBytes(source);
     const at = this.locate(index, bytes.length);
+    this.memory.unshare();
     // The source may overlap the target, which only one `set` copies correctly.
     if (this.memory.isContiguous) this.memory.bytes.set(bytes, at);
     else this.memory.copyFrom(at, new Uint8Array(bytes), 0, bytes.length);
@@ -236,7 +246,10 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** Appends zero bytes. */
   writeZero(length: number): this {
     const at = this.reserve(length);
-    this.memory.forEachPiece(at, length, (memory, at, length) => memory.bytes.fill(0, at, at + length));
+    this.memory.forEachPiece(at, length, (memory, at, length) => {
+      memory.unshare();
+      memory.bytes.fill(0, at, at + length);
+    });
     return this;
   }
 
@@ -265,6 +278,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     const memory = this.memory;
     const isDirect = (encoding === "utf-8" || encoding === "latin1") && typeof text === "string" &&
       text.length <= this.writableBytes && memory.refCnt > 0 && memory.isContiguous;
+    if (isDirect) memory.unshare();
     if (isDirect && storeAscii(text, memory.bytes, this.#offset + this.#writer)) this.reserve(text.length);
     else this.writeBytes(encodeText(text, encoding));
     return this;
@@ -297,7 +311,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** A fixed-size view of a range (by default the readable bytes) that shares this buffer's memory and count. */
   slice(index: number = this.#reader, length: number = this.#writer - index): ByteBuf {
-    return new ByteBuf(this.memory, this.locate(index, length), length, length, length);
+    return new ByteBuf(this.memory, this.locate(index, length), length, length);
   }
 
   /** Like {@linkcode ByteBuf.slice}, with one more owner for the slice. */
@@ -307,7 +321,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** Reads bytes as a slice, valid only while this buffer is. */
   readSlice(length: number): ByteBuf {
-    return new ByteBuf(this.memory, this.consume(length), length, length, length);
+    return new ByteBuf(this.memory, this.consume(length), length, length);
   }
 
   /** Reads bytes as a slice that its receiver owns. */
@@ -318,8 +332,9 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** A view of the whole buffer with its own indexes, sharing the memory and count. */
   duplicate(): ByteBuf {
     this.memory.check("duplicate");
-    const twin = new ByteBuf(this.memory, this.#offset, this.#capacity, this.#maxCapacity, this.#writer);
+    const twin = new ByteBuf(this.memory, this.#offset, this.#maxCapacity, this.#writer);
     twin.#reader = this.#reader;
+    twin.#slid = 0;
     return twin;
   }
 
@@ -333,7 +348,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     const at = this.locate(index, length);
     const source = this.memory.source;
     const memory = new Memory(source?.take(length) ?? new Uint8Array(length), length, source);
-    const copy = new ByteBuf(memory, 0, length, MAX_CAPACITY, 0);
+    const copy = new ByteBuf(memory, 0, MAX_CAPACITY, 0);
     this.memory.copyTo(at, memory.bytes, copy.reserve(length), length);
     return copy;
   }
@@ -357,7 +372,9 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
    * released, it shows memory that belongs to someone else.
    */
   unsafeView(): Uint8Array {
-    return this.memory.view(this.locate(this.#reader, this.readableBytes), this.readableBytes);
+    const at = this.locate(this.#reader, this.readableBytes);
+    this.memory.unshare();
+    return this.memory.view(at, this.readableBytes);
   }
 
   /** The readable bytes as text, in the encodings of {@linkcode ByteBuf.getString}. */
@@ -368,14 +385,30 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** Shows the indexes, and never the pooled memory around the content. @internal */
   [Symbol.for("Deno.customInspect")](): string {
     if (this.refCnt === 0) return "ByteBuf(released)";
-    return `ByteBuf(readerIndex: ${this.#reader}, writerIndex: ${this.#writer}, capacity: ${this.#capacity})`;
+    return `ByteBuf(readerIndex: ${this.#reader}, writerIndex: ${this.#writer}, capacity: ${this.capacity})`;
+  }
+
+  /** Makes index `length` the new index 0. @internal */
+  protected dropFront(length: number): void {
+    const memory = this.memory;
+    const isOthers = memory.refCnt > 1 || memory.source === undefined;
+    if (!memory.isContiguous || (this.#slid !== undefined && isOthers)) return this.#slide(length);
+    const readable = this.slice();
+    this.#slide(-(this.#slid ?? 0));
+    this.setBytes(0, readable);
+  }
+
+  #slide(distance: number): void {
+    this.#offset += distance;
+    this.#maxCapacity -= distance;
+    if (this.#slid !== undefined) this.#slid += distance;
   }
 
   /** Checks a range. @internal */
   protected override locate(index: number, length: number): number {
     this.memory.check("use");
-    if (!isCount(index) || !isCount(length) || index + length > this.#capacity) {
-      throw new RangeError(`Cannot access ${countBytes(length)} at index ${index}: the capacity is ${this.#capacity}`);
+    if (!isCount(index) || !isCount(length) || index + length > this.capacity) {
+      throw new RangeError(`Cannot access ${countBytes(length)} at index ${index}: the capacity is ${this.capacity}`);
     }
     this.memory.expose(this.#offset + index + length);
     return this.#offset + index;
@@ -392,7 +425,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** Moves the writer index. @internal */
   protected override reserve(length: number): number {
     const memory = this.memory;
-    if (!isCount(length) || length > this.#capacity - this.#writer || memory.refCnt === 0) this.ensureWritable(length);
+    if (!isCount(length) || length > this.capacity - this.#writer || memory.refCnt === 0) this.ensureWritable(length);
     const at = this.#offset + this.#writer;
     this.#writer += length;
     if (at + length > memory.clean) memory.clean = at + length;
@@ -407,6 +440,163 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
       `Cannot read ${countBytes(length)}: only ${readable} ${readable === 1 ? "is" : "are"} readable`,
     );
   }
+}
+
+/**
+ * The number accessors. `get` and `set` take an index and move nothing; `read` and `write` move the reader or writer
+ * index. Names ending in `LE` are little-endian. Integers are stored modulo their width, so one setter serves signed and
+ * unsigned values.
+ */
+// `deno doc` leaves out what a class inherits, so the accessors are declared again here.
+export interface ByteBuf {
+  /** Gets a byte as a boolean: true unless 0. */
+  getBoolean(index: number): boolean;
+  /** Reads a byte as a boolean: true unless 0. */
+  readBoolean(): boolean;
+  /** Sets a byte to 1 or 0. */
+  setBoolean(index: number, value: boolean): this;
+  /** Writes a byte of 1 or 0. */
+  writeBoolean(value: boolean): this;
+  /** Gets a signed 8-bit integer. */
+  getByte(index: number): number;
+  /** Gets an unsigned 8-bit integer. */
+  getUnsignedByte(index: number): number;
+  /** Reads a signed 8-bit integer. */
+  readByte(): number;
+  /** Reads an unsigned 8-bit integer. */
+  readUnsignedByte(): number;
+  /** Sets an 8-bit integer. */
+  setByte(index: number, value: number): this;
+  /** Writes an 8-bit integer. */
+  writeByte(value: number): this;
+  /** Gets a signed 16-bit integer. */
+  getShort(index: number): number;
+  /** Gets an unsigned 16-bit integer. */
+  getUnsignedShort(index: number): number;
+  /** Reads a signed 16-bit integer. */
+  readShort(): number;
+  /** Reads an unsigned 16-bit integer. */
+  readUnsignedShort(): number;
+  /** Sets a 16-bit integer. */
+  setShort(index: number, value: number): this;
+  /** Writes a 16-bit integer. */
+  writeShort(value: number): this;
+  /** Gets a signed 16-bit integer, little-endian. */
+  getShortLE(index: number): number;
+  /** Gets an unsigned 16-bit integer, little-endian. */
+  getUnsignedShortLE(index: number): number;
+  /** Reads a signed 16-bit integer, little-endian. */
+  readShortLE(): number;
+  /** Reads an unsigned 16-bit integer, little-endian. */
+  readUnsignedShortLE(): number;
+  /** Sets a 16-bit integer, little-endian. */
+  setShortLE(index: number, value: number): this;
+  /** Writes a 16-bit integer, little-endian. */
+  writeShortLE(value: number): this;
+  /** Gets a signed 24-bit integer. */
+  getMedium(index: number): number;
+  /** Gets an unsigned 24-bit integer. */
+  getUnsignedMedium(index: number): number;
+  /** Reads a signed 24-bit integer. */
+  readMedium(): number;
+  /** Reads an unsigned 24-bit integer. */
+  readUnsignedMedium(): number;
+  /** Sets a 24-bit integer. */
+  setMedium(index: number, value: number): this;
+  /** Writes a 24-bit integer. */
+  writeMedium(value: number): this;
+  /** Gets a signed 24-bit integer, little-endian. */
+  getMediumLE(index: number): number;
+  /** Gets an unsigned 24-bit integer, little-endian. */
+  getUnsignedMediumLE(index: number): number;
+  /** Reads a signed 24-bit integer, little-endian. */
+  readMediumLE(): number;
+  /** Reads an unsigned 24-bit integer, little-endian. */
+  readUnsignedMediumLE(): number;
+  /** Sets a 24-bit integer, little-endian. */
+  setMediumLE(index: number, value: number): this;
+  /** Writes a 24-bit integer, little-endian. */
+  writeMediumLE(value: number): this;
+  /** Gets a signed 32-bit integer. */
+  getInt(index: number): number;
+  /** Gets an unsigned 32-bit integer. */
+  getUnsignedInt(index: number): number;
+  /** Reads a signed 32-bit integer. */
+  readInt(): number;
+  /** Reads an unsigned 32-bit integer. */
+  readUnsignedInt(): number;
+  /** Sets a 32-bit integer. */
+  setInt(index: number, value: number): this;
+  /** Writes a 32-bit integer. */
+  writeInt(value: number): this;
+  /** Gets a signed 32-bit integer, little-endian. */
+  getIntLE(index: number): number;
+  /** Gets an unsigned 32-bit integer, little-endian. */
+  getUnsignedIntLE(index: number): number;
+  /** Reads a signed 32-bit integer, little-endian. */
+  readIntLE(): number;
+  /** Reads an unsigned 32-bit integer, little-endian. */
+  readUnsignedIntLE(): number;
+  /** Sets a 32-bit integer, little-endian. */
+  setIntLE(index: number, value: number): this;
+  /** Writes a 32-bit integer, little-endian. */
+  writeIntLE(value: number): this;
+  /** Gets a signed 64-bit integer. */
+  getLong(index: number): bigint;
+  /** Reads a signed 64-bit integer. */
+  readLong(): bigint;
+  /** Gets an unsigned 64-bit integer. */
+  getUnsignedLong(index: number): bigint;
+  /** Reads an unsigned 64-bit integer. */
+  readUnsignedLong(): bigint;
+  /** Sets a 64-bit integer. */
+  setLong(index: number, value: bigint): this;
+  /** Writes a 64-bit integer. */
+  writeLong(value: bigint): this;
+  /** Gets a signed 64-bit integer, little-endian. */
+  getLongLE(index: number): bigint;
+  /** Reads a signed 64-bit integer, little-endian. */
+  readLongLE(): bigint;
+  /** Gets an unsigned 64-bit integer, little-endian. */
+  getUnsignedLongLE(index: number): bigint;
+  /** Reads an unsigned 64-bit integer, little-endian. */
+  readUnsignedLongLE(): bigint;
+  /** Sets a 64-bit integer, little-endian. */
+  setLongLE(index: number, value: bigint): this;
+  /** Writes a 64-bit integer, little-endian. */
+  writeLongLE(value: bigint): this;
+  /** Gets a 32-bit float. */
+  getFloat(index: number): number;
+  /** Reads a 32-bit float. */
+  readFloat(): number;
+  /** Sets a 32-bit float. */
+  setFloat(index: number, value: number): this;
+  /** Writes a 32-bit float. */
+  writeFloat(value: number): this;
+  /** Gets a 32-bit float, little-endian. */
+  getFloatLE(index: number): number;
+  /** Reads a 32-bit float, little-endian. */
+  readFloatLE(): number;
+  /** Sets a 32-bit float, little-endian. */
+  setFloatLE(index: number, value: number): this;
+  /** Writes a 32-bit float, little-endian. */
+  writeFloatLE(value: number): this;
+  /** Gets a 64-bit float. */
+  getDouble(index: number): number;
+  /** Reads a 64-bit float. */
+  readDouble(): number;
+  /** Sets a 64-bit float. */
+  setDouble(index: number, value: number): this;
+  /** Writes a 64-bit float. */
+  writeDouble(value: number): this;
+  /** Gets a 64-bit float, little-endian. */
+  getDoubleLE(index: number): number;
+  /** Reads a 64-bit float, little-endian. */
+  readDoubleLE(): number;
+  /** Sets a 64-bit float, little-endian. */
+  setDoubleLE(index: number, value: number): this;
+  /** Writes a 64-bit float, little-endian. */
+  writeDoubleLE(value: number): this;
 }
 
 export function checkBytes(bytes: Uint8Array): Uint8Array {

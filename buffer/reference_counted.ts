@@ -1,3 +1,5 @@
+import { isCounted } from "../internal/counted.ts";
+
 /** An object that gives its memory back when its count reaches zero. One that nobody releases is just collected. */
 export interface ReferenceCounted {
   /** The number of owners; 0 once released. */
@@ -14,10 +16,6 @@ export class IllegalReferenceCountError extends Error {
   override name = "IllegalReferenceCountError";
 }
 
-function isCounted(message: unknown): message is ReferenceCounted {
-  return typeof message === "object" && typeof (message as ReferenceCounted | null)?.refCnt === "number";
-}
-
 /** Releases a message if it is reference counted, and returns whether that freed it. */
 export function release(message: unknown): boolean {
   return isCounted(message) && message.release();
@@ -27,9 +25,4 @@ export function release(message: unknown): boolean {
 export function retain<T>(message: T): T {
   if (isCounted(message)) message.retain();
   return message;
-}
-
-/** Releases a message that is being dropped, where an earlier release by its sender must not stop the clean-up. */
-export function discard(message: unknown): void {
-  if (isCounted(message) && message.refCnt > 0) message.release();
 }

@@ -1,5 +1,5 @@
+import { encodeText, type TextEncoding } from "../internal/text.ts";
 import { MAX_CAPACITY, Memory } from "./_memory.ts";
-import { encodeText, type TextEncoding } from "./_text.ts";
 import { UnpooledByteBufAllocator } from "./allocator.ts";
 import { ByteBuf, checkBytes } from "./byte_buf.ts";
 import { CompositeByteBuf } from "./composite_byte_buf.ts";
@@ -35,7 +35,7 @@ export class Unpooled {
     if (only instanceof ByteBuf) return only.slice();
     const { length } = checkBytes(only);
     if (length > MAX_CAPACITY) throw new RangeError(`Cannot wrap ${length} bytes: the limit is ${MAX_CAPACITY}`);
-    return new ByteBuf(new Memory(only, length), 0, length, length, length);
+    return new ByteBuf(new Memory(only, length), 0, length, length);
   }
 
   /** A growable buffer with the given text, UTF-8 by default. */

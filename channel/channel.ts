@@ -1,25 +1,30 @@
 import type { ByteBufAllocator } from "../buffer/allocator.ts";
-import { Core } from "./core/_core.ts";
+import type { AbortOptions } from "../internal/abort.ts";
 import type { SocketAddress } from "./address/address.ts";
 import { type Attribute, AttributeCell, type AttributeKey } from "./attribute.ts";
 import type { ChannelConfig } from "./config/channel_config.ts";
-import type { AbortOptions } from "../internal/abort.ts";
+import { Core } from "./core/_core.ts";
 import type { EventLoop } from "./loop/event_loop.ts";
 import { type ChannelFuture, ChannelPromise } from "./loop/future.ts";
 import type { ChannelOutboundInvoker, ChannelPipeline } from "./pipeline/pipeline.ts";
-import type { AcceptedSocket, Transport } from "./transport.ts";
+import type { AcceptedSocket, Transport, TransportKind } from "./transport.ts";
 import type { Unsafe } from "./unsafe.ts";
 
 /** What is true of every channel of one kind. */
 export interface ChannelMetadata {
+  /** What the channel carries. */
+  readonly kind: TransportKind;
   /** Whether `disconnect` leaves the channel open. */
   readonly hasDisconnect: boolean;
   /** The default of `MAX_MESSAGES_PER_READ`. */
   readonly defaultMaxMessagesPerRead: number;
 }
 
-const STREAM: ChannelMetadata = Object.freeze({ hasDisconnect: false, defaultMaxMessagesPerRead: 16 });
-const DATAGRAM: ChannelMetadata = Object.freeze({ hasDisconnect: true, defaultMaxMessagesPerRead: 1 });
+const METADATA: Record<TransportKind, ChannelMetadata> = {
+  stream: Object.freeze({ kind: "stream", hasDisconnect: false, defaultMaxMessagesPerRead: 16 }),
+  listener: Object.freeze({ kind: "listener", hasDisconnect: false, defaultMaxMessagesPerRead: 16 }),
+  datagram: Object.freeze({ kind: "datagram", hasDisconnect: true, defaultMaxMessagesPerRead: 1 }),
+};
 const THREAD_TAG = Math.floor(Math.random() * 2 ** 32).toString(16).padStart(8, "0");
 let channelsMade = 0;
 
@@ -75,7 +80,7 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
 
   /** What is true of this kind of channel. */
   get metadata(): ChannelMetadata {
-    return this.#core.transport.kind === "datagram" ? DATAGRAM : STREAM;
+    return METADATA[this.#core.transport.kind];
   }
 
   /** The loop that the channel is, or last was, registered with. Throws before the first registration. */
@@ -94,6 +99,11 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
     return this.#core.closeFuture;
   }
 
+  /** The first error that closed the channel, or that ended its input or output. */
+  get closeCause(): unknown {
+    return this.#core.cause;
+  }
+
   /** True until the channel begins to close. */
   get isOpen(): boolean {
     return this.#core.isOpen;
@@ -106,27 +116,27 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
 
   /** Whether the channel is open, and connected or (unless it is a stream) bound. */
   get isActive(): boolean {
-    return this.#core.isActive;
+    return this.#core.isOpen && this.#core.isReady;
   }
 
   /** Whether the channel takes writes and its pending bytes are within the water marks. */
   get isWritable(): boolean {
-    return this.#core.outbound.isWritable;
+    return this.#core.output.isWritable;
   }
 
   /** The bytes waiting to be written, with 96 more for each write. */
   get pendingWriteBytes(): number {
-    return this.#core.outbound.pending;
+    return this.#core.output.pending;
   }
 
   /** Whether the peer's end of input has reached the handlers, or the channel is closed. */
   get isInputShutdown(): boolean {
-    return this.#core.isInputDelivered || !this.isOpen;
+    return this.#core.inputState === "delivered" || !this.isOpen;
   }
 
   /** Whether the channel takes no more writes. */
   get isOutputShutdown(): boolean {
-    return this.#core.outbound.isRefusing;
+    return this.#core.outputState !== "open";
   }
 
   /** This end, once bound or connected. It stays readable after the close. */
@@ -139,10 +149,16 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
     return this.#core.remoteAddress;
   }
 
+  /** The address that the channel was told to connect to, with its host name. */
+  get connectAddress(): SocketAddress | undefined {
+    return this.#core.connectAddress;
+  }
+
   /** The attribute for a key: the same object each time. */
   attr<T>(key: AttributeKey<T>): Attribute<T> {
-    let attribute = this.#attributes?.get(key);
-    if (!attribute) (this.#attributes ??= new Map()).set(key, attribute = new AttributeCell(key));
+    this.#attributes ??= new Map();
+    const attribute = this.#attributes.get(key) ?? new AttributeCell(key);
+    this.#attributes.set(key, attribute);
     return attribute as Attribute<T>;
   }
 
@@ -166,14 +182,22 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
     return this.#core.pipeline.tail.disconnect(promise);
   }
 
-  /** Sends the earlier writes, flushed or not, and closes. Input that arrives meanwhile is dropped. */
+  /** Sends the earlier writes, flushed or not, and closes. From the call on, no message is handled. */
   close(promise?: ChannelPromise): ChannelFuture {
     return this.#core.pipeline.tail.close(promise);
   }
 
-  /** Closes at once, past the handlers, and fails the writes that are waiting. */
-  abort(): ChannelFuture {
-    this.#core.abort();
+  /** Like `close()`, and keeps an error as the `closeCause`. It goes to `exceptionCaught` unless it just has. */
+  closeWithError(cause: unknown): ChannelFuture {
+    const core = this.#core;
+    if (cause !== undefined) core.pipeline.errors.report(core.pipeline.head, cause);
+    if (core.isOpen) core.blame(cause);
+    return this.close();
+  }
+
+  /** Closes at once, past the handlers, and fails the writes that are waiting. See `closeWithError` for the cause. */
+  abort(cause?: unknown): ChannelFuture {
+    this.#core.abort(cause);
     return this.closeFuture;
   }
 
@@ -211,7 +235,7 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
 
   /** Resolves once the channel is writable, flushing if it is not. Rejects with `ClosedChannelError` if it closes. */
   whenWritable({ signal }: AbortOptions = {}): Promise<void> {
-    return this.#core.outbound.whenWritable(signal);
+    return this.#core.output.whenWritable(signal);
   }
 
   /** A promise for an operation on this channel. */

@@ -1,9 +1,9 @@
-import { ByteBuf } from "../buffer/byte_buf.ts";
+import { ByteBuf, internals } from "../buffer/byte_buf.ts";
 import { release, retain } from "../buffer/reference_counted.ts";
-import type { Core } from "./core/_core.ts";
+import { describeType } from "../internal/errors.ts";
 import { Channel } from "./channel.ts";
-import { describeType } from "./errors.ts";
 import type { ChannelFuture } from "./loop/future.ts";
+import { DatagramPacket } from "./message/datagram_packet.ts";
 
 /**
  * A set of open channels, for broadcasts. A member leaves when it closes. Each has its own outbound buffer, so a slow
@@ -47,7 +47,10 @@ export class ChannelGroup implements Iterable<Channel>, AsyncDisposable {
     return this.#members.has(channel);
   }
 
-  /** Writes to each member that passes the filter, except listeners. They share the memory of a buffer. */
+  /**
+   * Writes to each member that passes the filter, except listeners. Each gets its own view of a buffer, which is copied
+   * only if that member's handlers change it. Any other message is the same object for all, so no handler may change it.
+   */
   write(message: unknown, filter?: (member: Channel) => boolean): ChannelFuture[] {
     return this.#send("write", message, filter);
   }
@@ -81,10 +84,17 @@ export class ChannelGroup implements Iterable<Channel>, AsyncDisposable {
   #send(method: "write" | "writeAndFlush", message: unknown, filter?: (member: Channel) => boolean): ChannelFuture[] {
     try {
       return [...this]
-        .filter((member) => (member.unsafe as Core).transport.kind !== "listener" && (!filter || filter(member)))
-        .map((member) => member[method](message instanceof ByteBuf ? message.retainedDuplicate() : retain(message)));
+        .filter((member) => member.metadata.kind !== "listener" && (!filter || filter(member)))
+        .map((member) => member[method](shareOf(message)));
     } finally {
       release(message);
     }
   }
+}
+
+function shareOf(message: unknown): unknown {
+  if (message instanceof ByteBuf) return internals.borrow(message);
+  const isPlainPacket = message instanceof DatagramPacket && message.constructor === DatagramPacket;
+  if (isPlainPacket) return new DatagramPacket(internals.borrow(message.content), message.recipient, message.sender);
+  return retain(message);
 }

@@ -1,3 +1,6 @@
+import { codeOf, messageOf } from "../internal/errors.ts";
+import type { Channel } from "./channel.ts";
+
 /** A socket operation failed. The message names the operation and the address, and `cause` is the original error. */
 export class SocketError extends Error {
   /** The class name. */
@@ -34,6 +37,15 @@ export class ConnectTimeoutError extends ConnectError {
 export class ClosedChannelError extends Error {
   /** The class name. */
   override name = "ClosedChannelError";
+
+  /** The error for an action, such as "write to", that a channel's close prevents. It carries the `closeCause`. */
+  static of(channel: Channel, action: string): ClosedChannelError {
+    const cause = channel.closeCause;
+    const state = channel.isOpen ? "its output is shut down" : "it is closed";
+    const reason = cause instanceof Error ? ` (${cause.message})` : "";
+    const options = cause === undefined ? undefined : { cause };
+    return new ClosedChannelError(`Cannot ${action} ${channel}: ${state}${reason}`, options);
+  }
 }
 
 /** A write was made while more than `MAX_PENDING_WRITE_BYTES` were already waiting. */
@@ -54,28 +66,9 @@ export class UnsupportedAddressTypeError extends TypeError {
   override name = "UnsupportedAddressTypeError";
 }
 
-export function codeOf(error: unknown): string | undefined {
-  const code = (error as { code?: unknown } | null | undefined)?.code;
-  return typeof code === "string" ? code : undefined;
-}
-
-export function messageOf(error: unknown): string {
-  return error instanceof Error ? error.message : Deno.inspect(error);
-}
-
 /** Gives an error from a transport the operation and the address, unless it is already one of ours. */
 export function wrapError(action: string, cause: unknown, Type: typeof SocketError = SocketError): Error {
   const isOurs = cause instanceof SocketError || cause instanceof UnknownHostError ||
     cause instanceof UnsupportedAddressTypeError;
   return isOurs ? cause : new Type(`Cannot ${action}: ${messageOf(cause)}`, { cause });
 }
-
-/** Names a value's type for an error message. */
-export function describeType(value: unknown): string {
-  if (value === null || value === undefined) return String(value);
-  const name = typeof value === "object" ? value.constructor?.name || "object" : typeof value;
-  return `${/^[aeio]/i.test(name) ? "an" : "a"} ${name}`;
-}
-
-/** Errors after which a channel is of no more use: one that no handler takes closes it. */
-export const fatalErrors: WeakSet<object> = new WeakSet();

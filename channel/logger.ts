@@ -26,6 +26,7 @@ export function setLogger(logger: Logger): Logger {
   return previous;
 }
 
+/** Writes a line to this thread's logger, as the library's own handlers do. A logger that throws harms no caller. */
 export function log(level: LogLevel, message: string, ...details: unknown[]): void {
   try {
     current[level](message, ...details);

@@ -1,18 +1,23 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import { discard } from "../buffer/reference_counted.ts";
 import { Unpooled } from "../buffer/unpooled.ts";
-import { checkInteger, checkOptions } from "../internal/checks.ts";
-import { fatalErrors } from "../channel/errors.ts";
-import type { Context } from "../channel/pipeline/_context.ts";
-import { Pacer } from "../channel/pipeline/_pacer.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import type { InputEnd, StageControl } from "../channel/pipeline/stage.ts";
+import { checkInteger, checkOptions } from "../internal/checks.ts";
+import { discard } from "../internal/counted.ts";
+import { classNameOf } from "../internal/errors.ts";
 import { Accumulator } from "./_accumulator.ts";
-import { checkSynchronous, CorruptedFrameError, DecoderError, toDecoderError, TooLongFrameError } from "./errors.ts";
+import {
+  checkSynchronous,
+  CorruptedFrameError,
+  DecoderError,
+  markFatal,
+  toDecoderError,
+  TooLongFrameError,
+} from "./errors.ts";
 
-const OPEN = 0;
-const ENDING = 1;
-const ENDED = 2;
+/** For an end of input, how many bytes a decoder that was replaced after it left to its successor. */
+const leftovers = new WeakMap<InputEnd, number>();
 
 /**
  * A base for decoders of a byte stream. It joins reads, releases them, and calls `decode` until no more is decoded.
@@ -33,15 +38,13 @@ const ENDED = 2;
 export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandler {
   readonly #limit: number;
   readonly #bytes = new Accumulator();
-  readonly #pacer = new Pacer();
+  #control: StageControl | undefined;
   /** What the last `decode` gave, the index of the first not yet passed on, and the error that follows them. */
   #out: O[] = [];
   #next = 0;
   #error: DecoderError | undefined;
-  #state = OPEN;
-  #isRunning = false;
-  #isBroken = false;
-  #hasDelivered = false;
+  #state: "fresh" | "decoding" | "broken" = "fresh";
+  #end: InputEnd | undefined;
 
   /** Fails with `TooLongFrameError` when `decode` leaves more than `maxBufferedBytes` (16 MiB) unread. */
   constructor(options: { maxBufferedBytes?: number } = {}) {
@@ -55,160 +58,144 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
    */
   protected abstract decode(ctx: ChannelHandlerContext, input: ByteBuf, out: O[]): void;
 
-  /** Called once at the end of input, with what `decode` left, which may be nothing. Unread bytes are an error. */
-  protected decodeLast(_ctx: ChannelHandlerContext, _input: ByteBuf, _out: O[]): void {}
+  /**
+   * Called once at the peer's end of input, with what `decode` left, which may be nothing. Unread bytes are an error. By
+   * default it calls `decode` once more if there are any.
+   */
+  protected decodeLast(ctx: ChannelHandlerContext, input: ByteBuf, out: O[]): void {
+    if (input.isReadable) checkSynchronous(this.decode(ctx, input, out));
+  }
 
   /** Joins the pipeline's flow control. */
   handlerAdded(ctx: ChannelHandlerContext): void {
-    const context = ctx as Context;
-    context.attach({
-      isFraming: true,
-      inputEnded: () => this.#end(context),
-      resume: () => this.#run(context, true),
-      takeBuffered: () => this.#takeAll(),
-    });
+    this.#attach(ctx);
   }
 
   /** Adds bytes and decodes. Other messages pass. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    const context = ctx as Context;
-    if (message instanceof Uint8Array) message = Unpooled.wrappedBuffer(message);
-    if (!(message instanceof ByteBuf)) return void ctx.fireChannelRead(message);
-    if (context.stage === undefined) ByteToMessageDecoder.prototype.handlerAdded.call(this, ctx);
-    if (this.#isBroken) return discard(message);
-    this.#bytes.add(message, ctx.alloc);
-    this.#pacer.request(context);
-    this.#run(context, false);
+    const bytes = message instanceof Uint8Array ? Unpooled.wrappedBuffer(message) : message;
+    if (!(bytes instanceof ByteBuf)) ctx.fireChannelRead(message);
+    else if (this.#state === "broken") discard(bytes);
+    else {
+      this.#state = "decoding";
+      this.#bytes.add(bytes, ctx.alloc);
+      this.#attach(ctx).deliver();
+    }
   }
 
-  /** Asks for more bytes if a `read()` has not had its message. */
+  /** Passes the event on. The pipeline then asks for more bytes if a `read()` has not had its message. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
-    this.#hasDelivered = false;
     ctx.fireChannelReadComplete();
-    this.#pacer.readIfStarved(ctx as Context);
   }
 
-  /** Decodes what is left. */
+  /** Decodes what is left, where a test fires this event by hand. */
   channelInactive(ctx: ChannelHandlerContext): void {
-    this.#end(ctx as Context);
+    if (ctx.channel.isOpen) this.#finish(ctx, { isWhole: true, failure: undefined });
     ctx.fireChannelInactive();
   }
 
-  /** Answers from the bytes at hand before asking the socket. */
+  /** Passes the request on. The pipeline answers it from the bytes at hand before it asks the socket. */
   read(ctx: ChannelHandlerContext): void {
-    this.#pacer.read(ctx as Context, this.#isRunning);
+    ctx.read();
   }
 
-  /** Passes the leftover bytes on. */
+  /** Reports an error that was waiting for its turn. The pipeline then passes the leftover bytes on. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
-    if (!this.#isRunning) this.#run(ctx as Context, true);
+    const error = this.#takeError();
+    if (error) ctx.fireExceptionCaught(error);
   }
 
-  #end(ctx: Context): void {
-    if (this.#state === OPEN) this.#state = ENDING;
-    this.#run(ctx, true);
+  /** A subclass may have overridden `handlerAdded` without calling `super`. */
+  #attach(ctx: ChannelHandlerContext): StageControl {
+    return this.#control ??= ctx.attach({
+      passOn: () => this.#step(ctx),
+      takeInput: () => this.#takeAll(),
+      inputEnded: (end) => this.#finish(ctx, end),
+    });
   }
 
-  /** `isAlone` says that no `channelReadComplete` will follow from the socket. */
-  #run(ctx: Context, isAlone: boolean): void {
-    if (this.#isRunning) return;
-    // Holding makes events that the next handlers cause wait, so this is never entered twice, and order is kept.
-    ctx.hold();
-    this.#isRunning = true;
-    try {
-      const isDry = this.#pump(ctx);
-      const isEnding = isDry && this.#state === ENDING;
-      if (isEnding) this.#finish(ctx);
-      if (ctx.isRemoved) this.#handOver(ctx);
-      this.#bytes.dropIfEmpty();
-      ctx.isStalled = !isDry && !ctx.isRemoved;
-      this.#isRunning = false;
-      if (isAlone && this.#hasDelivered) ByteToMessageDecoder.prototype.channelReadComplete.call(this, ctx);
-      else if (isAlone && !ctx.isRemoved) this.#pacer.readIfStarved(ctx);
-      if (this.#state === ENDING && (isEnding || ctx.isRemoved)) {
-        this.#state = ENDED;
-        ctx.fireInputEnded();
-      }
-    } finally {
-      this.#isRunning = false;
-      ctx.unhold();
-    }
+  /** Passes on a message or an error, or decodes the next. */
+  #step(ctx: ChannelHandlerContext): boolean {
+    const input = this.#bytes.input;
+    if (this.#out.length > 0) this.#passMessage(ctx);
+    else if (this.#error === undefined && input?.isReadable && !this.#decodeOnce(ctx, input)) return false;
+    if (this.#error !== undefined && this.#out.length === 0) this.#raise();
+    this.#bytes.dropIfEmpty();
+    return this.#out.length > 0 || this.#bytes.input !== undefined;
   }
 
-  /** Decodes and delivers. Returns true when it needs more bytes, and false when it had to stop. */
-  #pump(ctx: Context): boolean {
-    const core = ctx.pipeline.core;
-    for (let hasProgressed = true;;) {
-      if (core.dropsInput) this.#takeAll().forEach(discard);
-      const input = this.#bytes.input;
-      const hasOutput = this.#next < this.#out.length;
-      if (!hasOutput && this.#error !== undefined) this.#raise(ctx);
-      else if (!hasOutput && (!hasProgressed || input === undefined || !input.isReadable)) return true;
-      else if (ctx.isRemoved || !this.#pacer.mayDeliver(ctx)) return false;
-      else if (hasOutput) this.#deliverNext(ctx);
-      else hasProgressed = this.#decodeOnce(ctx, input!);
-    }
-  }
-
-  #decodeOnce(ctx: Context, input: ByteBuf): boolean {
-    const before = input.readerIndex;
-    try {
-      checkSynchronous(this.decode(ctx, input, this.#out));
-      if (input.readerIndex > before || ctx.isRemoved) return true;
-      if (this.#out.length > 0) {
-        this.#out.splice(0).forEach(discard);
-        throw new DecoderError(`Cannot decode with ${this.constructor.name}: it gave a message but read no bytes`);
-      }
-      if (input.readableBytes > this.#limit) throw new TooLongFrameError(input.readableBytes, this.#limit);
-      return false;
-    } catch (cause) {
-      this.#error = toDecoderError(this, cause);
-      if (input.readerIndex > before && !(cause instanceof CorruptedFrameError) && input.refCnt > 0) return true;
-      this.#isBroken = true;
-      fatalErrors.add(this.#error);
-      discard(this.#bytes.take());
-      return false;
-    }
-  }
-
-  #deliverNext(ctx: Context): void {
+  #passMessage(ctx: ChannelHandlerContext): void {
     const message = this.#out[this.#next++];
     if (this.#next === this.#out.length) {
       this.#out = [];
       this.#next = 0;
     }
-    this.#hasDelivered = true;
-    this.#pacer.deliver(ctx, message);
+    ctx.fireChannelRead(message);
   }
 
-  #raise(ctx: Context): void {
+  #raise(): never {
+    this.#bytes.dropIfEmpty();
+    if (this.#bytes.input !== undefined) this.#control!.deliver();
+    throw this.#takeError();
+  }
+
+  #takeError(): DecoderError | undefined {
     const error = this.#error;
     this.#error = undefined;
-    ctx.raise(error);
+    return error;
   }
 
-  #finish(ctx: Context): void {
-    const core = ctx.pipeline.core;
-    // After a reset or a local close the rest is not the peer's last word, and must not pass for a whole message.
-    if (this.#isBroken || core.dropsInput || core.closeCause !== undefined) return discard(this.#bytes.take());
+  /** Returns false if it needs more bytes. */
+  #decodeOnce(ctx: ChannelHandlerContext, input: ByteBuf): boolean {
+    const { readerIndex, readableBytes } = input;
+    try {
+      checkSynchronous(this.decode(ctx, input, this.#out));
+      if (!hasRead(input, readerIndex, readableBytes) && !ctx.isRemoved) return this.#checkWaiting(input);
+    } catch (cause) {
+      this.#error = toDecoderError(this, cause);
+      const canGoOn = hasRead(input, readerIndex, readableBytes) && input.refCnt > 0;
+      if (!canGoOn || cause instanceof CorruptedFrameError) this.#break(this.#error);
+    }
+    this.#bytes.shrink(ctx.alloc);
+    return true;
+  }
+
+  /** `decode` has read nothing, which is right only if it waits for more, within the limit. */
+  #checkWaiting(input: ByteBuf): false {
+    if (this.#out.length > 0) {
+      this.#out.splice(0).forEach(discard);
+      throw new DecoderError(`Cannot decode with ${classNameOf(this)}: it gave a message but read no bytes`);
+    }
+    if (input.readableBytes > this.#limit) throw new TooLongFrameError(input.readableBytes, this.#limit);
+    return false;
+  }
+
+  #break(error: DecoderError): void {
+    this.#state = "broken";
+    markFatal(error);
+    discard(this.#bytes.take());
+  }
+
+  #finish(ctx: ChannelHandlerContext, end: InputEnd): void {
+    if (this.#end) return;
+    this.#end = end;
+    const handedOver = leftovers.get(end);
     const input = this.#bytes.take() ?? Unpooled.wrappedBuffer(new Uint8Array(0));
+    // After a reset or a close from this end the rest is not the peer's last word, and must not pass for a message. And a
+    // successor that got no bytes has nothing to finish, or decoders that replace each other here would never stop.
+    const isIdleSuccessor = handedOver !== undefined && this.#state === "fresh";
+    if (!end.isWhole || this.#state === "broken" || isIdleSuccessor) return discard(input);
     try {
       checkSynchronous(this.decodeLast(ctx, input, this.#out));
-      if (input.isReadable) throw cutOffError(input.readableBytes);
+      const isHandedOver = ctx.isRemoved && input.readableBytes < (handedOver ?? Infinity);
+      if (input.isReadable && !isHandedOver) throw cutOffError(input.readableBytes);
+      if (input.isReadable) this.#bytes.add(input.retain(), ctx.alloc);
     } catch (cause) {
       this.#error = toDecoderError(this, cause);
     }
     discard(input);
-    while (this.#next < this.#out.length) this.#deliverNext(ctx);
-    if (this.#error) this.#raise(ctx);
-  }
-
-  #handOver(ctx: Context): void {
-    for (const message of this.#takeAll()) {
-      this.#hasDelivered = true;
-      if (ctx.pipeline.core.dropsInput) discard(message);
-      else ctx.fireChannelRead(message);
-    }
+    if (this.#error && ctx.isRemoved) throw this.#takeError();
+    if (this.#out.length > 0 || this.#error) this.#attach(ctx).deliver();
   }
 
   #takeAll(): unknown[] {
@@ -216,8 +203,15 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     const rest = this.#bytes.take();
     this.#out = [];
     this.#next = 0;
-    return rest ? [...messages, rest] : messages;
+    if (rest) messages.push(rest);
+    if (this.#end) leftovers.set(this.#end, rest?.readableBytes ?? 0);
+    return messages;
   }
+}
+
+/** A decoder may compact or clear its input, so the reader index alone does not tell. */
+function hasRead(input: ByteBuf, readerIndex: number, readableBytes: number): boolean {
+  return input.readerIndex > readerIndex || input.readableBytes < readableBytes;
 }
 
 export function cutOffError(bytes: number): CorruptedFrameError {

@@ -1,6 +1,6 @@
 import type { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkBoolean, checkOptions } from "../internal/checks.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkBoolean, checkOptions } from "../internal/checks.ts";
 import { DelimiterScanner, LINE_ENDS } from "./_delimiter_scanner.ts";
 import { ByteToMessageDecoder, SELF_LIMITED } from "./byte_to_message_decoder.ts";
 

@@ -1,4 +1,6 @@
-import { fatalErrors, messageOf } from "../channel/errors.ts";
+import { classNameOf, messageOf } from "../internal/errors.ts";
+
+const fatalErrors = new WeakSet<DecoderError>();
 
 /** Input could not be decoded. What a `decode` method throws arrives as the `cause` of one of these. */
 export class DecoderError extends Error {
@@ -43,14 +45,18 @@ export class EncoderError extends Error {
   override name = "EncoderError";
 }
 
+export function markFatal(error: DecoderError): void {
+  fatalErrors.add(error);
+}
+
 export function toDecoderError(owner: object, cause: unknown): DecoderError {
   if (cause instanceof DecoderError) return cause;
-  return new DecoderError(`Cannot decode with ${owner.constructor.name}: ${messageOf(cause)}`, { cause });
+  return new DecoderError(`Cannot decode with ${classNameOf(owner)}: ${messageOf(cause)}`, { cause });
 }
 
 export function toEncoderError(owner: object, cause: unknown): EncoderError {
   if (cause instanceof EncoderError) return cause;
-  return new EncoderError(`Cannot encode with ${owner.constructor.name}: ${messageOf(cause)}`, { cause });
+  return new EncoderError(`Cannot encode with ${classNameOf(owner)}: ${messageOf(cause)}`, { cause });
 }
 
 /** Rejects an `async` codec method, whose output would come too late and be lost. */

@@ -1,8 +1,8 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkOptions } from "../internal/checks.ts";
-import { describeType, messageOf } from "../channel/errors.ts";
 import { FileRegion } from "../channel/message/file_region.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkOptions } from "../internal/checks.ts";
+import { describeType, messageOf } from "../internal/errors.ts";
 import { DelimiterScanner, LINE_ENDS } from "./_delimiter_scanner.ts";
 import { ByteToMessageDecoder, cutOffError, SELF_LIMITED } from "./byte_to_message_decoder.ts";
 import { CorruptedFrameError, DecoderError } from "./errors.ts";

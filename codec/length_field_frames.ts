@@ -1,8 +1,8 @@
 import type { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkBoolean, checkInteger, checkOptions } from "../internal/checks.ts";
-import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
-import { FrameLimit, isBody, prependHeader } from "./_sized_frames.ts";
 import type { FileRegion } from "../channel/message/file_region.ts";
+import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkBoolean, checkInteger, checkOptions } from "../internal/checks.ts";
+import { FrameLimit, isBody, prependHeader } from "./_sized_frames.ts";
 import { ByteToMessageDecoder, SELF_LIMITED } from "./byte_to_message_decoder.ts";
 import { CorruptedFrameError } from "./errors.ts";
 import { MessageToMessageEncoder } from "./message_codecs.ts";

@@ -1,9 +1,10 @@
 import type { ByteBuf } from "../buffer/byte_buf.ts";
-import { discard } from "../buffer/reference_counted.ts";
 import type { ChannelPromise } from "../channel/loop/future.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
-import { checkSynchronous, toDecoderError, toEncoderError } from "./errors.ts";
+import { discard } from "../internal/counted.ts";
+import { Outputs } from "./_outputs.ts";
+import { checkSynchronous, type DecoderError, toDecoderError, toEncoderError } from "./errors.ts";
 
 /**
  * A base for encoders from messages to bytes. It allocates the buffer and releases the message.
@@ -30,7 +31,10 @@ export abstract class MessageToByteEncoder<I = unknown> implements ChannelHandle
 
   /** Encodes and writes. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    if (!this.acceptOutboundMessage(message)) return void ctx.write(message, promise);
+    if (!this.acceptOutboundMessage(message)) {
+      ctx.write(message, promise);
+      return;
+    }
     const out = ctx.alloc.buffer();
     try {
       checkSynchronous(this.encode(ctx, message as I, out));
@@ -56,7 +60,10 @@ export abstract class MessageToMessageEncoder<I = unknown, O = unknown> implemen
 
   /** Encodes and writes. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    if (!this.acceptOutboundMessage(message)) return void ctx.write(message, promise);
+    if (!this.acceptOutboundMessage(message)) {
+      ctx.write(message, promise);
+      return;
+    }
     const out: O[] = [];
     try {
       checkSynchronous(this.encode(ctx, message as I, out));
@@ -90,6 +97,8 @@ export abstract class MessageToMessageEncoder<I = unknown, O = unknown> implemen
  * ```
  */
 export abstract class MessageToMessageDecoder<I = unknown, O = unknown> implements ChannelHandler {
+  #hasHeldOutputs = false;
+
   /** Pushes any number of messages to `out`. A throw costs only this message. */
   protected abstract decode(ctx: ChannelHandlerContext, message: I, out: O[]): void;
 
@@ -98,18 +107,28 @@ export abstract class MessageToMessageDecoder<I = unknown, O = unknown> implemen
     return true;
   }
 
-  /** Decodes and passes on. */
+  /** Decodes and passes on. Several messages from one go on singly, as they are wanted. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    if (!this.acceptInboundMessage(message)) return void ctx.fireChannelRead(message);
+    if (!this.acceptInboundMessage(message)) return this.#passOn(ctx, [message], undefined);
     const out: O[] = [];
+    let error: DecoderError | undefined;
     try {
       checkSynchronous(this.decode(ctx, message as I, out));
     } catch (cause) {
-      throw toDecoderError(this, cause);
-    } finally {
-      discard(message);
-      for (const decoded of out) ctx.fireChannelRead(decoded);
-      if (out.length === 0 && !ctx.channel.config.autoRead) ctx.read();
+      error = toDecoderError(this, cause);
     }
+    discard(message);
+    this.#passOn(ctx, out, error);
+  }
+
+  #passOn(ctx: ChannelHandlerContext, out: unknown[], error: DecoderError | undefined): void {
+    const mustQueue = out.length > 1 || (this.#hasHeldOutputs && Outputs.areWaiting(ctx));
+    if (mustQueue && !ctx.isRemoved) {
+      this.#hasHeldOutputs = true;
+      return Outputs.of(ctx).add(out, error);
+    }
+    for (const decoded of out) ctx.fireChannelRead(decoded);
+    if (out.length === 0 && !ctx.channel.config.autoRead) ctx.read();
+    if (error) throw error;
   }
 }

@@ -1,8 +1,9 @@
-import { decodeLatin1, encodeText, type TextEncoding } from "../buffer/_text.ts";
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import { checkBoolean, checkOptions } from "../internal/checks.ts";
-import type { Context } from "../channel/pipeline/_context.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkBoolean, checkOptions } from "../internal/checks.ts";
+import { decodeLatin1, encodeText, type TextEncoding } from "../internal/text.ts";
+import { Outputs } from "./_outputs.ts";
+import { ByteToMessageDecoder } from "./byte_to_message_decoder.ts";
 import { toDecoderError } from "./errors.ts";
 import { MessageToByteEncoder, MessageToMessageDecoder } from "./message_codecs.ts";
 
@@ -34,6 +35,8 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array,
   /** Undefined for `latin1`, which `TextDecoder` would take for windows-1252. */
   readonly #decoder: TextDecoder | undefined;
   readonly #framed: boolean | undefined;
+  /** The frame decoder before this one, once it has been found. */
+  #framer: ChannelHandlerContext | undefined;
   #isFirst = true;
   #isMidStream = false;
 
@@ -57,32 +60,28 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array,
     return message instanceof ByteBuf || message instanceof Uint8Array;
   }
 
-  /** Listens for the end of input. */
+  /** On a bare stream, listens for the end of input. */
   handlerAdded(ctx: ChannelHandlerContext): void {
-    const context = ctx as Context;
-    context.attach({
-      inputEnded: () => {
-        this.#finish(context);
-        context.fireInputEnded();
-      },
-    });
+    if (!this.#isFramed(ctx)) this.#watchEnd(ctx);
   }
 
   /** Reports a character that was cut off. */
   channelInactive(ctx: ChannelHandlerContext): void {
-    this.#finish(ctx as Context);
+    this.#finish(ctx);
     ctx.fireChannelInactive();
   }
 
   /** Reports a character that was cut off. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
-    this.#finish(ctx as Context);
+    this.#finish(ctx);
   }
 
   /** Decodes one buffer. */
   protected decode(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array, out: string[]): void {
     const bytes = message instanceof ByteBuf ? message.unsafeView() : message;
-    const stream = this.#isMidStream = !(this.#framed ?? followsFraming(ctx as Context));
+    const stream = !this.#isFramed(ctx);
+    if (stream && !this.#isMidStream) this.#watchEnd(ctx);
+    this.#isMidStream = stream;
     let text = this.#decoder?.decode(bytes, { stream }) ?? decodeLatin1(bytes);
     if (this.#isFirst && (text !== "" || !stream)) {
       this.#isFirst = false;
@@ -91,23 +90,33 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array,
     if (text !== "" || !stream) out.push(text);
   }
 
-  #finish(ctx: Context): void {
+  #isFramed(ctx: ChannelHandlerContext): boolean {
+    if (this.#framed !== undefined) return this.#framed;
+    if (this.#framer === undefined || this.#framer.isRemoved) this.#framer = framerBefore(ctx);
+    return this.#framer !== undefined;
+  }
+
+  #watchEnd(ctx: ChannelHandlerContext): void {
+    Outputs.of(ctx).onEnd = () => this.#finish(ctx);
+  }
+
+  #finish(ctx: ChannelHandlerContext): void {
     if (!this.#isMidStream) return;
     this.#isMidStream = false;
     try {
       const rest = this.#decoder?.decode();
-      if (rest && !ctx.pipeline.core.dropsInput) ctx.fireChannelRead(rest).fireChannelReadComplete();
+      if (rest) ctx.fireChannelRead(rest).fireChannelReadComplete();
     } catch (cause) {
-      ctx.raise(toDecoderError(this, cause));
+      ctx.fireExceptionCaught(toDecoderError(this, cause));
     }
   }
 }
 
-function followsFraming(ctx: Context): boolean {
-  for (let earlier = ctx.prev; earlier !== undefined; earlier = earlier.prev) {
-    if (earlier.stage?.isFraming && !earlier.isRemoved) return true;
+function framerBefore(ctx: ChannelHandlerContext): ChannelHandlerContext | undefined {
+  for (const [name, handler] of ctx.pipeline) {
+    if (name === ctx.name) break;
+    if (handler instanceof ByteToMessageDecoder) return ctx.pipeline.context(name);
   }
-  return false;
 }
 
 /** Turns written strings into bytes. Other messages pass. A character that the encoding lacks fails the write. */

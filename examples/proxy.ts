@@ -14,8 +14,8 @@ import { run, transport } from "./_cli.ts";
 /** Sends what its own channel reads to `other`, and lets `other` read only while its own channel can write. */
 function relayTo(other: Channel): ChannelHandler {
   return {
-    channelRead: (_ctx, bytes) => void other.write(bytes),
-    channelReadComplete: () => void other.flush(),
+    channelRead: (_ctx, bytes) => other.write(bytes),
+    channelReadComplete: () => other.flush(),
     channelWritabilityChanged: (ctx) => other.config.autoRead = ctx.channel.isWritable,
     userEventTriggered: (_ctx, event) => event instanceof ChannelInputShutdownEvent && other.shutdownOutput(),
     exceptionCaught(ctx, error) {

@@ -42,7 +42,10 @@ export class RespDecoder extends ByteToMessageDecoder<Command> {
     for (; this.#missing > 0; this.#missing--) {
       const start = input.readerIndex;
       const length = readLength(input, DOLLAR, MAX_COMMAND - this.#size);
-      if (length < 0 || input.readableBytes < length + 2) return void (input.readerIndex = start);
+      if (length < 0 || input.readableBytes < length + 2) {
+        input.readerIndex = start;
+        return;
+      }
       this.#command.push(input.readString(length, "latin1"));
       this.#size += length;
       if (input.readShort() !== (CR << 8 | LF)) throw new CorruptedFrameError("expected CRLF after a bulk string");
@@ -62,7 +65,8 @@ function readLength(input: ByteBuf, marker: number, max: number): number {
   if (start < end && input.getByte(start) !== marker) {
     throw new CorruptedFrameError(`expected '${String.fromCharCode(marker)}'`);
   }
-  for (let at = start + 1, length = 0; at + 1 < end; at++) {
+  let length = 0;
+  for (let at = start + 1; at + 1 < end; at++) {
     const byte = input.getByte(at);
     if (byte === CR && at > start + 1 && input.getByte(at + 1) === LF) {
       input.readerIndex = at + 2;

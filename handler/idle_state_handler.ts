@@ -1,8 +1,7 @@
-import { checkMillis, checkOptions } from "../internal/checks.ts";
-import type { ScheduledTask } from "../channel/loop/event_loop.ts";
-import { coreOf } from "../channel/pipeline/_ends.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkMillis, checkOptions } from "../internal/checks.ts";
+import { Deadline } from "../internal/deadline.ts";
 
 /** What has been idle: input, output, or both. */
 export type IdleState = "readerIdle" | "writerIdle" | "allIdle";
@@ -23,7 +22,7 @@ export class IdleStateEvent {
 
 /** The idle times, in milliseconds. One that is missing or 0 is not watched. */
 export interface IdleStateOptions {
-  /** Since a message reached this handler. */
+  /** Since a message reached this handler, not counting time in which this end kept the peer waiting. */
   readerIdleMillis?: number;
   /** Since any output moved, even part of a write. */
   writerIdleMillis?: number;
@@ -52,9 +51,9 @@ export interface IdleStateOptions {
  */
 export class IdleStateHandler implements ChannelHandler {
   readonly #periods: [IdleState, number][];
-  #timers: Map<IdleState, ScheduledTask> | undefined;
+  #deadlines: Deadline[] | undefined;
   #isReading = false;
-  #readAt = -Infinity;
+  #lastRead: Mark | undefined;
 
   /** Makes a handler for one channel. */
   constructor(options: IdleStateOptions) {
@@ -77,15 +76,15 @@ export class IdleStateHandler implements ChannelHandler {
 
   /** Notes the activity. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    // The clock is read once for each batch.
-    if (!this.#isReading) this.#readAt = ctx.eventLoop.now();
+    // The clock is read at the start and the end of a batch, and not for each message.
+    if (!this.#isReading) this.#lastRead = markOf(ctx);
     this.#isReading = true;
     ctx.fireChannelRead(message);
   }
 
   /** Ends a batch. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
-    this.#isReading = false;
+    this.#endBatch(ctx);
     ctx.fireChannelReadComplete();
   }
 
@@ -101,7 +100,7 @@ export class IdleStateHandler implements ChannelHandler {
   }
 
   #stop(): void {
-    for (const timer of this.#timers?.values() ?? []) timer.cancel();
+    for (const deadline of this.#deadlines ?? []) deadline.cancel();
   }
 
   /** Called when the channel is idle. It fires the event. */
@@ -109,32 +108,62 @@ export class IdleStateHandler implements ChannelHandler {
     ctx.fireUserEventTriggered(event);
   }
 
-  #start(ctx: ChannelHandlerContext): void {
-    if (this.#timers) return;
-    this.#timers = new Map();
-    for (const [state, period] of this.#periods) this.#watch(ctx, state, period);
+  #endBatch(ctx: ChannelHandlerContext): void {
+    if (this.#isReading) this.#lastRead = markOf(ctx);
+    this.#isReading = false;
   }
 
-  #watch(ctx: ChannelHandlerContext, state: IdleState, period: number): void {
-    const startedAt = ctx.eventLoop.now();
-    let reportedFor: number | undefined;
-    const check = (): void => {
+  #start(ctx: ChannelHandlerContext): void {
+    if (!ctx.channel.isOpen) return;
+    this.#deadlines ??= this.#periods.map(([state, period]) => this.#watch(ctx, state, period));
+  }
+
+  #watch(ctx: ChannelHandlerContext, state: IdleState, period: number): Deadline {
+    let start = markOf(ctx);
+    let readBefore = this.#lastRead;
+    let hasFired = false;
+    const elapsed = (): number => {
+      this.#endBatch(ctx); // An earlier handler may keep `channelReadComplete` to itself.
+      const lastRead = this.#lastRead === readBefore ? start : this.#lastRead!;
+      const input = state === "writerIdle" ? Infinity : silenceSince(ctx, lastRead, period);
+      const output = state === "readerIdle" ? Infinity : ctx.progress.outputIdleMillis(period);
+      return Math.min(input, output, ctx.eventLoop.now() - start.at);
+    };
+    const expire = (): void => {
       if (!ctx.channel.isOpen) return;
-      const now = ctx.eventLoop.now();
-      const readAt = state === "writerIdle" ? startedAt : this.#isReading ? now : this.#readAt;
-      const activeAt = Math.max(startedAt, readAt, state === "readerIdle" ? 0 : coreOf(ctx).outbound.lastProgress());
-      const left = activeAt + period - now;
-      if (state !== "writerIdle" && this.#isReading) [this.#isReading, this.#readAt] = [false, now];
-      this.#timers!.set(state, ctx.eventLoop.schedule(check, left > 0 ? left : period));
-      if (left > 0) return;
-      const isFirst = reportedFor !== activeAt;
-      reportedFor = activeAt;
+      const hasRead = state !== "writerIdle" && this.#lastRead !== readBefore;
+      const sinceLastEvent = ctx.eventLoop.now() - start.at;
+      const hasWritten = state !== "readerIdle" && ctx.progress.outputIdleMillis(0) < sinceLastEvent + period / 2;
+      const event = new IdleStateEvent(state, !hasFired || hasRead || hasWritten);
+      start = markOf(ctx);
+      readBefore = this.#lastRead;
+      hasFired = true;
+      deadline.start();
       try {
-        this.channelIdle(ctx, new IdleStateEvent(state, isFirst));
+        this.channelIdle(ctx, event);
       } catch (error) {
         ctx.fireExceptionCaught(error);
       }
     };
-    check();
+    const deadline = new Deadline(ctx.eventLoop, period, elapsed, expire);
+    return deadline.start();
   }
+}
+
+/** A moment, by the loop's clock and by the time that the channel has waited for its peer. */
+interface Mark {
+  readonly at: number;
+  readonly waited: number;
+}
+
+function markOf(ctx: ChannelHandlerContext): Mark {
+  return { at: ctx.eventLoop.now(), waited: ctx.progress.waitedMillis };
+}
+
+/** How long the peer has sent nothing although it could have. One whose download has stopped is silent too. */
+function silenceSince(ctx: ChannelHandlerContext, mark: Mark, period: number): number {
+  const { progress } = ctx;
+  const waited = progress.waitedMillis - mark.waited;
+  if (!progress.isOutputBlocked) return waited;
+  return Math.max(waited, Math.min(ctx.eventLoop.now() - mark.at, progress.outputIdleMillis(period)));
 }

@@ -1,14 +1,14 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
 import { hexDump } from "../buffer/hex_dump.ts";
-import { checkInteger, checkOptions } from "../internal/checks.ts";
 import { SocketAddress } from "../channel/address/address.ts";
 import { Channel } from "../channel/channel.ts";
-import { DatagramPacket } from "../channel/message/datagram_packet.ts";
-import { FileRegion } from "../channel/message/file_region.ts";
 import { log, type LogLevel } from "../channel/logger.ts";
 import type { ChannelPromise } from "../channel/loop/future.ts";
+import { DatagramPacket } from "../channel/message/datagram_packet.ts";
+import { FileRegion } from "../channel/message/file_region.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { checkInteger, checkOptions } from "../internal/checks.ts";
 
 /** Escapes what could forge a log line or drive a terminal: control characters, line separators and bidi marks. */
 function escape(text: string): string {

@@ -1,14 +1,25 @@
-import { checkInteger, checkOptions } from "../internal/checks.ts";
-import type { Core } from "../channel/core/_core.ts";
 import type { Channel } from "../channel/channel.ts";
-import { fatalErrors } from "../channel/errors.ts";
-import { Queue } from "../internal/queue.ts";
-import { abortable, type AbortOptions } from "../internal/abort.ts";
-import type { Context } from "../channel/pipeline/_context.ts";
+import { log } from "../channel/logger.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import type { InputEnd, StageControl } from "../channel/pipeline/stage.ts";
+import type { AbortOptions } from "../internal/abort.ts";
+import { checkInteger, checkOptions } from "../internal/checks.ts";
+import { discard } from "../internal/counted.ts";
+import { isFatal } from "../internal/errors.ts";
+import { LinkedList } from "../internal/linked_list.ts";
+import { Queue } from "../internal/queue.ts";
 
-type Item<T> = { message: T } | { error: unknown };
+interface Failure {
+  readonly error: unknown;
+  /** Whether only the reader knows of it, so that it must be logged if nobody receives it. */
+  isUnseen: boolean;
+}
+
+type Item<T> = { message: T } | Failure;
+
+/** After a failure the reader takes this many messages, so that the channel's last events need not wait for it. */
+const READ_AHEAD_WHEN_CLOSED = 1024;
 
 /** Finds a reader after its channel has closed, and so emptied its pipeline. */
 const readers = new WeakMap<Channel, MessageReader>();
@@ -18,7 +29,8 @@ export let holdOpen: (reader: MessageReader, isNeeded: () => boolean) => () => v
 
 /**
  * The last handler of a pipeline whose messages are pulled, with `for await` or `receive()`. The caller owns each one.
- * An error in the pipeline is thrown in its place among them. Reading pauses while `readAhead` messages wait.
+ * An error in the pipeline is thrown in its place among them. Reading pauses while `readAhead` messages wait, and
+ * `close()` drops those that do.
  *
  * @example
  * ```ts
@@ -33,14 +45,19 @@ export let holdOpen: (reader: MessageReader, isNeeded: () => boolean) => () => v
 export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncIterable<T> {
   readonly #readAhead: number;
   readonly #items = new Queue<Item<T>>();
-  readonly #waiters = new Set<(item: Item<T> | undefined) => void>();
-  #ctx: Context | undefined;
+  readonly #waiters = new LinkedList<(item: Item<T> | undefined) => void>();
+  #ctx: ChannelHandlerContext | undefined;
+  #control: StageControl | undefined;
+  #pause: Disposable | undefined;
   #hasEnded = false;
-  /** Whether the end of input has arrived and is not yet passed on. */
-  #owesEnd = false;
-  #holds = 0;
-  #isNeeded: (() => boolean) | undefined;
+  /** The failure that ended the input. It may also come as an error, but is received once. */
+  #failure: Failure | undefined;
   #lastError: unknown;
+  /** The `for await` loops that are running. */
+  #loops = 0;
+  #isNeeded: (() => boolean) | undefined;
+  /** Passes on the end of input, if it waits here. */
+  #releaseEnd: (() => void) | undefined;
 
   /**
    * Makes a reader for one channel, which keeps up to `readAhead` (16) messages ready. With 0, a decoder works only
@@ -59,6 +76,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
 
   /** The messages and errors that wait to be received. */
   get pendingCount(): number {
+    this.#dropIfClosed();
     return this.#items.length;
   }
 
@@ -69,31 +87,32 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
 
   /** The messages until the input ends. The channel stays open for replies until the loop is left, and after a break. */
   async *[Symbol.asyncIterator](): AsyncIterator<T> {
-    const release = this.#hold();
+    this.#loops++;
     try {
-      for (let item; (item = await this.#next(undefined));) yield item.message;
+      while (true) {
+        const item = await this.#next(undefined);
+        if (!item) return;
+        yield item.message;
+      }
     } finally {
-      release();
+      // A turn later, so that the code which follows a loop can still write.
+      if (this.#releaseEnd) setImmediate(() => this.#leaveLoop());
+      else this.#leaveLoop();
     }
   }
 
   /** Joins the pipeline's flow control. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     readers.set(ctx.channel, this as MessageReader);
-    const isBusy = (): boolean => this.#readAhead === 0 && this.#waiters.size === 0;
-    (this.#ctx = ctx as Context).attach({
-      get isBusy() {
-        return isBusy();
-      },
-      inputEnded: () => {
-        this.#owesEnd = true;
-        this.#end();
-        this.#passEnd();
-      },
-      shutDown: () => this.#end(),
-      takeBuffered: () => this.#takeMessages(),
+    this.#ctx = ctx;
+    this.#control = ctx.attach({
+      // A channel that has closed by itself leaves the reader its messages.
+      takeInput: () => ctx.isRemoved && !ctx.channel.isOpen ? [] : this.#takeMessages(),
+      inputEnded: (end) => this.#inputEnded(end),
     });
-    if (this.#waiters.size > 0) this.#demand();
+    ctx.channel.closeFuture.addListener(this.#updateFlow);
+    this.#updateFlow();
+    this.#demand();
   }
 
   /** Keeps a message. */
@@ -101,104 +120,142 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     this.#add({ message });
   }
 
-  /** Keeps an error. */
-  exceptionCaught(_ctx: ChannelHandlerContext, error: unknown): void {
-    this.#add({ error: this.#lastError = error });
-    if (!fatalErrors.has(error as object)) return;
+  /** Keeps an error. After a `close()`, one that nobody is waiting for passes on. */
+  exceptionCaught(ctx: ChannelHandlerContext, error: unknown): void {
+    const failure = this.#failure;
+    if (failure && failure.error === error) failure.isUnseen = true;
+    else if (this.#control!.isInputDropped && this.#waiters.length === 0) ctx.fireExceptionCaught(error);
+    else this.#add({ error, isUnseen: true });
+    this.#lastError = error;
+    if (this.#hasEnded) return this.#logUnseenLater();
+    if (!isFatal(error)) return;
     this.#end();
-    this.#ctx!.pipeline.core.closer.closeWhenIdle();
+    this.#control!.endInput(error);
   }
 
   /** Ends the messages. If the channel is still open, those that were not read go to the next handler. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
-    const { closeCause, isOpen } = this.#ctx!.pipeline.core;
-    if (closeCause !== undefined && closeCause !== this.#lastError && !this.#hasEnded) this.#add({ error: closeCause });
-    const unread = isOpen ? this.#takeMessages() : [];
-    for (const message of unread) ctx.fireChannelRead(message);
-    if (unread.length > 0) ctx.fireChannelReadComplete();
+    ctx.channel.closeFuture.removeListener(this.#updateFlow);
     this.#end();
-    this.#holds = 0;
-    this.#isNeeded = undefined;
-    this.#passEnd();
   }
 
   async #next(signal: AbortSignal | undefined): Promise<{ message: T } | undefined> {
     signal?.throwIfAborted();
+    this.#dropIfClosed();
     let item = this.#items.shift();
     if (item) this.#updateFlow();
-    else if (!this.#hasEnded) {
-      const { promise, resolve } = Promise.withResolvers<Item<T> | undefined>();
-      let isAborted = false;
-      const leave = (): boolean => isAborted = this.#waiters.delete(resolve);
-      this.#waiters.add(resolve);
-      this.#demand();
-      // An abort that comes after the message was handed over is too late, and must not lose it.
-      item = await abortable(promise, signal, leave).catch((reason) => isAborted ? Promise.reject(reason) : promise);
-    }
+    else if (!this.#hasEnded) item = await this.#wait(signal);
     if (item && "error" in item) throw item.error;
     return item;
   }
 
+  /** An abort that comes after the message was handed over is too late, and does not lose it. */
+  #wait(signal: AbortSignal | undefined): Promise<Item<T> | undefined> {
+    const { promise, resolve, reject } = Promise.withResolvers<Item<T> | undefined>();
+    const abort = (): void => {
+      this.#waiters.delete(link);
+      this.#updateFlow();
+      reject(signal!.reason);
+    };
+    const link = this.#waiters.push((item) => {
+      signal?.removeEventListener("abort", abort);
+      resolve(item);
+    });
+    signal?.addEventListener("abort", abort, { once: true });
+    this.#updateFlow();
+    this.#demand();
+    return promise;
+  }
+
   #demand(): void {
     const ctx = this.#ctx;
-    if (!ctx) return;
-    ctx.pipeline.setUp?.inputAwaited();
-    ctx.pipeline.queueResume();
-    if (!ctx.channel.config.autoRead) ctx.read();
+    if (ctx && this.#waiters.length > 0 && !ctx.channel.config.autoRead) ctx.read();
   }
 
   #add(item: Item<T>): void {
-    const [waiter] = this.#waiters;
-    if (!waiter) {
-      this.#items.push(item);
-      return this.#updateFlow();
-    }
-    this.#waiters.delete(waiter);
-    waiter(item);
-    if (this.#waiters.size > 0) this.#demand();
+    const waiter = this.#waiters.shift();
+    if (waiter) waiter(item);
+    else this.#items.push(item);
+    this.#updateFlow();
+    this.#demand();
+  }
+
+  /** The pipeline takes the messages at a `close()`, but not from a reader that has already left it. */
+  #dropIfClosed(): void {
+    if (this.#control?.isInputDropped && this.#items.length > 0) this.#takeMessages().forEach(discard);
   }
 
   #takeMessages(): T[] {
     const messages: T[] = [];
-    for (const item of this.#items.takeAll()) "message" in item ? messages.push(item.message) : this.#items.push(item);
+    for (const item of this.#items.takeAll()) {
+      if ("message" in item) messages.push(item.message);
+      else this.#items.push(item);
+    }
     this.#updateFlow();
     return messages;
   }
 
-  #updateFlow(): void {
-    const ctx = this.#ctx!;
-    const wasStalled = ctx.isStalled;
-    ctx.pipeline.core.madeProgress();
-    ctx.isStalled = !ctx.isRemoved && this.#items.length >= Math.max(this.#readAhead, 1);
-    if (wasStalled && !ctx.isStalled) ctx.pipeline.queueResume();
+  readonly #updateFlow = (): void => {
+    const ctx = this.#ctx;
+    const control = this.#control;
+    if (!ctx || !control) return;
+    const count = this.#items.length;
+    const isAwaited = this.#waiters.length > 0;
+    const limit = ctx.channel.isOpen ? this.#readAhead : Math.max(this.#readAhead, READ_AHEAD_WHEN_CLOSED);
+    control.isFull = count >= limit && !isAwaited;
+    control.activity = isAwaited ? "waiting" : this.#loops > 0 ? "working" : "idle";
+    if (count > 0 && count >= limit) this.#pause ??= ctx.pauseReading();
+    else {
+      this.#pause?.[Symbol.dispose]();
+      this.#pause = undefined;
+    }
+  };
+
+  #inputEnded({ isWhole, failure }: InputEnd): Promise<void> | undefined {
+    if (failure !== undefined && failure !== this.#lastError) {
+      this.#failure = { error: failure, isUnseen: false };
+      this.#add(this.#failure);
+    }
+    this.#end();
+    if (!isWhole || !this.#holdsEnd) return undefined;
+    return new Promise((resolve) => this.#releaseEnd = resolve);
   }
 
   #end(): void {
     this.#hasEnded = true;
-    for (const waiter of this.#waiters) waiter(undefined);
-    this.#waiters.clear();
+    while (this.#waiters.length > 0) this.#waiters.shift()!(undefined);
+    this.#updateFlow();
+    this.#logUnseenLater();
   }
 
-  #hold(): () => void {
-    let isHeld = true;
-    this.#holds++;
-    return () => {
-      if (!isHeld) return;
-      isHeld = false;
-      // A turn later, so that the code which follows a loop can still write.
-      const release = (): void => {
-        this.#holds--;
-        this.#passEnd();
-      };
-      if (this.#owesEnd) setImmediate(release);
-      else release();
-    };
+  #leaveLoop(): void {
+    this.#loops--;
+    this.#updateFlow();
+    this.#passEnd();
+    this.#logUnseenLater();
+  }
+
+  get #holdsEnd(): boolean {
+    return this.#loops > 0 || (this.#isNeeded?.() ?? false);
   }
 
   #passEnd(): void {
-    if (!this.#owesEnd || this.#holds > 0 || this.#isNeeded?.()) return;
-    this.#owesEnd = false;
-    this.#ctx!.fireInputEnded();
+    if (this.#holdsEnd) return;
+    this.#releaseEnd?.();
+    this.#releaseEnd = undefined;
+  }
+
+  /** An error that nobody has come for, a turn after the end, is logged. It can still be received. */
+  #logUnseenLater(): void {
+    if (!this.#hasEnded || this.#loops > 0 || this.#lastError === undefined || this.#items.length === 0) return;
+    setImmediate(() => {
+      if (this.#loops > 0) return;
+      const unseen = [...this.#items].filter((item): item is Failure => "error" in item && item.isUnseen);
+      if (unseen.length === 0) return;
+      for (const failure of unseen) failure.isUnseen = false;
+      const count = unseen.length > 1 ? `${unseen.length} errors, of which this is the first,` : "an error";
+      log("warn", `Nobody received ${count} from the MessageReader of ${this.#ctx!.channel}`, unseen[0].error);
+    });
   }
 }
 
@@ -221,12 +278,13 @@ export function messages<T = unknown>(channel: Channel): MessageReader<T> {
   let reader = readers.get(channel);
   if (!reader || channel.isOpen) reader = channel.pipeline.get(MessageReader);
   if (!reader) {
-    if ((channel.unsafe as Core).pipeline.hasDropped) {
+    if (channel.pipeline.hasDroppedMessages) {
       throw new Error(
         `Cannot read the messages of ${channel}: some were dropped. Add a MessageReader in the initializer`,
       );
     }
-    channel.pipeline.addLast(reader = new MessageReader());
+    reader = new MessageReader();
+    channel.pipeline.addLast(reader);
   }
   return reader as MessageReader<T>;
 }

@@ -1,6 +1,6 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
-import type { Core } from "../channel/core/_core.ts";
 import type { Channel } from "../channel/channel.ts";
+import { ClosedChannelError } from "../channel/errors.ts";
 import { holdOpen, messages } from "./message_reader.ts";
 
 /** A channel as a pair of web streams. */
@@ -46,7 +46,7 @@ export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Ch
   const writable: WritableStream<W> = new WritableStream<W>({
     start(controller) {
       controller.signal.addEventListener("abort", () => channel.abort());
-      channel.closeFuture.addListener(() => controller.error((channel.unsafe as Core).closedError("write to")));
+      channel.closeFuture.addListener(() => controller.error(ClosedChannelError.of(channel, "write to")));
     },
     async write(chunk) {
       await channel.writeAndFlush(chunk);
@@ -54,7 +54,9 @@ export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Ch
     async close() {
       await channel.shutdownOutput().finally(recheck);
     },
-    abort: async () => void await channel.closeFuture,
+    async abort() {
+      await channel.closeFuture;
+    },
   });
   return { readable, writable };
 }

@@ -1,10 +1,10 @@
-import { checkMillis } from "../internal/checks.ts";
-import { Queue } from "../internal/queue.ts";
-import type { ScheduledTask } from "../channel/loop/event_loop.ts";
 import type { ChannelPromise } from "../channel/loop/future.ts";
-import { coreOf } from "../channel/pipeline/_ends.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import { type AsyncScope, currentScope } from "../internal/async_scope.ts";
+import { checkMillis } from "../internal/checks.ts";
+import { Deadline } from "../internal/deadline.ts";
+import { Queue } from "../internal/queue.ts";
 import { IdleStateHandler } from "./idle_state_handler.ts";
 
 /** Nothing was read for the time that a {@linkcode ReadTimeoutHandler} allows. */
@@ -13,14 +13,15 @@ export class ReadTimeoutError extends Error {
   override name = "ReadTimeoutError";
 }
 
-/** A write did not finish in the time that a {@linkcode WriteTimeoutHandler} allows. */
+/** A write made no progress for the time that a {@linkcode WriteTimeoutHandler} allows. */
 export class WriteTimeoutError extends Error {
   /** The class name. */
   override name = "WriteTimeoutError";
 }
 
 /**
- * Fires a {@linkcode ReadTimeoutError} and closes the channel when no message arrives for a time.
+ * Fires a {@linkcode ReadTimeoutError} and closes the channel when no message arrives for a time. Time in which this
+ * end keeps the peer waiting, or in which the peer is taking a download, does not count.
  *
  * @example
  * ```ts
@@ -43,35 +44,38 @@ export class ReadTimeoutHandler extends IdleStateHandler {
   /** Reports and closes. */
   protected override channelIdle(ctx: ChannelHandlerContext): void {
     const peer = ctx.channel.remoteAddress ?? ctx.channel;
-    ctx.fireExceptionCaught(new ReadTimeoutError(`Cannot read from ${peer}: nothing came for ${this.#timeout} ms`));
-    ctx.channel.close();
+    const error = new ReadTimeoutError(`Cannot read from ${peer}: nothing came for ${this.#timeout} ms`);
+    ctx.fireExceptionCaught(error);
+    ctx.channel.closeWithError(error);
   }
 }
 
-/** Fires a {@linkcode WriteTimeoutError} and aborts the channel when a write is not done a time after it was made. */
+/** Fires a {@linkcode WriteTimeoutError} and aborts the channel when a write has waited for a time with no output moving. */
 export class WriteTimeoutHandler implements ChannelHandler {
   readonly #timeout: number;
-  readonly #writes = new Queue<{ promise: ChannelPromise; deadline: number }>();
-  #timer: ScheduledTask | undefined;
+  readonly #writes = new Queue<{ promise: ChannelPromise; madeAt: number }>();
+  /** The write that starts the timer may come from another connection. */
+  readonly #scope: AsyncScope = currentScope();
+  #deadline: Deadline | undefined;
 
   /** Makes a handler for one channel. 0 is off. */
   constructor(timeoutMillis: number) {
     this.#timeout = checkMillis("a write timeout", timeoutMillis);
   }
 
-  /** Notes the write's deadline. One timer serves all writes. */
+  /** Notes when the write was made. One timer serves all writes. */
   write(ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
     if (this.#timeout > 0 && ctx.channel.isOpen) {
       this.#forgetFinished();
-      this.#writes.push({ promise, deadline: ctx.eventLoop.now() + this.#timeout });
-      this.#timer ??= ctx.eventLoop.schedule(() => this.#check(ctx), this.#timeout);
+      this.#writes.push({ promise, madeAt: ctx.eventLoop.now() });
+      this.#deadline ??= this.#watch(ctx);
     }
     ctx.write(message, promise);
   }
 
   /** Stops watching. */
   handlerRemoved(_ctx: ChannelHandlerContext): void {
-    this.#timer?.cancel();
+    this.#deadline?.cancel();
     this.#writes.takeAll();
   }
 
@@ -79,16 +83,23 @@ export class WriteTimeoutHandler implements ChannelHandler {
     while (this.#writes.peek()?.promise.isDone) this.#writes.shift();
   }
 
-  #check(ctx: ChannelHandlerContext): void {
-    this.#timer = undefined;
-    this.#forgetFinished();
-    const oldest = this.#writes.peek();
-    if (!oldest) return;
-    const left = oldest.deadline - ctx.eventLoop.now();
+  #watch(ctx: ChannelHandlerContext): Deadline {
+    const { eventLoop, progress } = ctx;
+    const elapsed = (): number => {
+      this.#forgetFinished();
+      const oldest = this.#writes.peek();
+      if (oldest) return Math.min(eventLoop.now() - oldest.madeAt, progress.outputIdleMillis(this.#timeout));
+      this.#deadline!.cancel();
+      this.#deadline = undefined;
+      return 0;
+    };
+    return new Deadline(eventLoop, this.#timeout, elapsed, () => this.#expire(ctx), this.#scope).start();
+  }
+
+  #expire(ctx: ChannelHandlerContext): void {
     const peer = ctx.channel.remoteAddress ?? ctx.channel;
-    if (left > 0) return void (this.#timer = ctx.eventLoop.schedule(() => this.#check(ctx), left));
     const error = new WriteTimeoutError(`Cannot write to ${peer}: a write was not done after ${this.#timeout} ms`);
     ctx.fireExceptionCaught(error);
-    coreOf(ctx).closeForcibly(error);
+    ctx.channel.abort(error);
   }
 }

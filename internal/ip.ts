@@ -35,3 +35,7 @@ export function toAsciiName(name: string): string | undefined {
 export function isLocalhost(asciiName: string): boolean {
   return /(?:^|\.)localhost\.?$/.test(asciiName);
 }
+
+export function joinHostPort(host: string, port: number): string {
+  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}

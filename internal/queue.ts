@@ -15,15 +15,12 @@ export class Queue<T> {
     return this.#items[this.#head];
   }
 
-  peekLast(): T | undefined {
-    return this.#items.at(-1);
-  }
-
   shift(): T | undefined {
     const items = this.#items;
     const item = items[this.#head];
     if (this.length <= 1) {
-      items.length = this.#head = 0;
+      items.length = 0;
+      this.#head = 0;
       return item;
     }
     items[this.#head++] = undefined;
@@ -37,7 +34,12 @@ export class Queue<T> {
   /** Empties the queue into an array. */
   takeAll(): T[] {
     const items = this.#items.slice(this.#head) as T[];
-    this.#items.length = this.#head = 0;
+    this.#items.length = 0;
+    this.#head = 0;
     return items;
+  }
+
+  *[Symbol.iterator](): Iterator<T> {
+    for (let i = this.#head; i < this.#items.length; i++) yield this.#items[i] as T;
   }
 }

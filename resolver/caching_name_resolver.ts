@@ -1,6 +1,6 @@
-import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
 import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
+import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
 import { InetNameResolver, type NameResolver, remember } from "./name_resolver.ts";
 
 /** How long answers are kept. Deno does not report a record's own lifetime, so these stand in for it. */

@@ -1,7 +1,8 @@
-import { checkOptions } from "../internal/checks.ts";
 import { InetSocketAddress } from "../channel/address/address.ts";
-import { messageOf, UnknownHostError } from "../channel/errors.ts";
+import { UnknownHostError } from "../channel/errors.ts";
 import type { AbortOptions } from "../internal/abort.ts";
+import { checkOptions } from "../internal/checks.ts";
+import { messageOf } from "../internal/errors.ts";
 import { InetNameResolver } from "./name_resolver.ts";
 
 /** A DNS server, in the form that `Deno.resolveDns` takes. */

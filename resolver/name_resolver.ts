@@ -1,6 +1,6 @@
-import { isLocalhost, parseIp, toAsciiName } from "../internal/ip.ts";
 import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
+import { isLocalhost, parseIp, toAsciiName } from "../internal/ip.ts";
 import { type AddressResolver, InetSocketAddressResolver } from "./address_resolver.ts";
 
 /** Turns a name into values, such as IP addresses. */

@@ -1,8 +1,8 @@
-import { checkBoolean, checkOptions } from "../internal/checks.ts";
-import { isLocalhost, toAsciiName } from "../internal/ip.ts";
 import type { SocketAddress } from "../channel/address/address.ts";
 import type { Loop } from "../channel/loop/_loop.ts";
 import type { EventLoop } from "../channel/loop/event_loop.ts";
+import { checkBoolean, checkOptions } from "../internal/checks.ts";
+import { isLocalhost, toAsciiName } from "../internal/ip.ts";
 import type { AddressResolver } from "./address_resolver.ts";
 import { CachingNameResolver, checkCacheOptions, type NameCacheOptions } from "./caching_name_resolver.ts";
 import { checkNameServer, DefaultNameResolver, type NameServer } from "./default_name_resolver.ts";
@@ -35,7 +35,8 @@ export class AddressResolverGroup {
     if (loop.isTerminated) throw new Error("Cannot get a resolver: the event loop has terminated");
     let resolver = this.#resolvers.get(loop);
     if (resolver) return resolver;
-    this.#resolvers.set(loop, resolver = this.#newResolver(loop));
+    resolver = this.#newResolver(loop);
+    this.#resolvers.set(loop, resolver);
     (loop as Loop).onTermination(() => this.#close(loop));
     return resolver;
   }

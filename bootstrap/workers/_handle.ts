@@ -1,8 +1,8 @@
-import { Ledger } from "../../channel/core/_threads.ts";
+import { Ledger } from "../../channel/_threads.ts";
 import { log } from "../../channel/logger.ts";
 import { COUNTERS } from "../../channel/loop/_loop.ts";
-import { WORKER_URL } from "./_thread.ts";
 import { type Command, type Report, WORKER_NAME } from "./_protocol.ts";
+import { WORKER_URL } from "./_thread.ts";
 
 /** How long a worker gets to answer the request to exit. */
 const EXIT_MILLIS = 1000;

@@ -62,7 +62,9 @@ export class WorkerPool implements WorkerEvents {
   /** Stops giving connections to a server's handler. Those that it has go on. */
   async remove(server: PooledServer): Promise<void> {
     if (!this.#servers.delete(server)) return;
-    if (this.#servers.size === 0) { for (const { timer } of this.#restarts) clearTimeout(timer); }
+    if (this.#servers.size === 0) {
+      for (const { timer } of this.#restarts) clearTimeout(timer);
+    }
     const { id } = server.spec;
     await Promise.allSettled(this.living.map((worker) => {
       worker.serving.delete(id);
@@ -116,7 +118,8 @@ export class WorkerPool implements WorkerEvents {
 
   #spawn(index: number): void {
     clearTimeout(this.#restarts[index].timer);
-    const worker = this.workers[index] = new WorkerHandle(index, this);
+    const worker = new WorkerHandle(index, this);
+    this.workers[index] = worker;
     for (const server of this.#servers.keys()) this.#load(worker, server).catch((error) => this.died(worker, error));
   }
 
@@ -134,7 +137,9 @@ export class WorkerPool implements WorkerEvents {
 
   #retire(worker: WorkerHandle): void {
     if (this.workers[worker.index] !== worker) return;
-    const stopping: Promise<void> = worker.stop().then(() => void this.#stopping.delete(stopping));
+    const stopping: Promise<void> = worker.stop().then(() => {
+      this.#stopping.delete(stopping);
+    });
     this.#stopping.add(stopping);
     this.workers[worker.index] = undefined;
     for (const slot of [BYTES_READ, BYTES_WRITTEN]) this.pastCounters[slot] += worker.counters[slot];

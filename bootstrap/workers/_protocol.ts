@@ -1,4 +1,4 @@
-import type { Ticket } from "../../channel/core/_threads.ts";
+import type { Ticket } from "../../channel/_threads.ts";
 import type { LogLevel } from "../../channel/logger.ts";
 
 /** A server, as a worker needs to know it. */

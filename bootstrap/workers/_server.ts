@@ -1,11 +1,10 @@
-import type { Core } from "../../channel/core/_core.ts";
-import { Opener } from "../../channel/core/_opener.ts";
+import { type ThreadSupport, threadSupport } from "../../channel/_threads.ts";
 import { systemHost } from "../../channel/address/_permissions.ts";
-import { type ThreadSupport, threadSupport } from "../../channel/core/_threads.ts";
 import type { InetSocketAddress, SocketAddress } from "../../channel/address/address.ts";
 import { ChannelOption } from "../../channel/config/option.ts";
-import { describeType } from "../../channel/errors.ts";
+import { type Core, coreOf } from "../../channel/core/_core.ts";
 import type { OpenRequest, TransportSocket } from "../../channel/transport.ts";
+import { describeType } from "../../internal/errors.ts";
 import { Acceptor } from "../_acceptor.ts";
 import type { Slots } from "../_slots.ts";
 import type { PooledServer, WorkerPool } from "./_pool.ts";
@@ -74,7 +73,7 @@ export async function serveOnWorkers(
   if (threads.mode === "sharePort") {
     const bind = (address: SocketAddress, request: OpenRequest): Promise<TransportSocket> =>
       sharePort(pool, server, threads, address, request);
-    core.opener = new Opener(core, { ...transport, bind });
+    core.opener.openWith({ ...transport, bind });
     return undefined;
   }
   return new Acceptor(slots, (child) => {
@@ -95,7 +94,7 @@ async function sharePort(
   address: SocketAddress,
   request: OpenRequest,
 ): Promise<TransportSocket> {
-  const { transport, settings } = server.channel.unsafe as Core;
+  const { transport, settings } = coreOf(server.channel);
   const { id } = server.spec;
   threads.check(address);
   // A listener of our own picks the port for 0, and shows that no other process has it, which sharing would hide.

@@ -1,12 +1,13 @@
 // The main module of each worker thread. Imported anywhere else, it only gives its URL.
-import { Ledger, type ThreadSupport } from "../../channel/core/_threads.ts";
+import { Ledger, type ThreadSupport } from "../../channel/_threads.ts";
 import { InetSocketAddress } from "../../channel/address/address.ts";
 import { AttributeKey } from "../../channel/attribute.ts";
 import type { Channel } from "../../channel/channel.ts";
 import { ChannelOption } from "../../channel/config/option.ts";
-import { codeOf, messageOf } from "../../channel/errors.ts";
+import { coreOf, type Overseer } from "../../channel/core/_core.ts";
 import { log, type LogLevel, runLogged, setLogger } from "../../channel/logger.ts";
 import { Loop } from "../../channel/loop/_loop.ts";
+import { codeOf, messageOf } from "../../internal/errors.ts";
 import { Acceptor, type ChildSetup, type HandlerModule, loadHandlerModule, startChild } from "../_acceptor.ts";
 import { Slots } from "../_slots.ts";
 import { type Command, type ListenSpec, type Report, type ServerSpec, WORKER_NAME } from "./_protocol.ts";
@@ -23,7 +24,7 @@ interface Server {
   readonly threads: ThreadSupport;
   readonly setup: ChildSetup;
   readonly slots: Slots;
-  readonly closed: () => void;
+  readonly overseer: Overseer;
   listener?: Channel;
 }
 
@@ -93,13 +94,15 @@ class WorkerThread {
         this.#index = command.index;
         this.#connections = command.shared.connections;
         this.#loop.counters = command.shared.counters;
-        return void (Ledger.current = new Ledger(command.shared.ledger));
+        Ledger.current = new Ledger(command.shared.ledger);
+        return;
       case "serve":
         return this.#serve(command.spec);
       case "listen":
         return server && this.#listen(server, command.listen);
       case "accepting":
-        return void server?.listener?.config.setOption(ChannelOption.AUTO_READ, command.isOn);
+        server?.listener?.config.setOption(ChannelOption.AUTO_READ, command.isOn);
+        return;
       case "connection":
         return server?.threads.mode === "handOver" && this.#start(server, server.threads.attach(command.ticket));
       case "unserve":
@@ -128,17 +131,15 @@ class WorkerThread {
         options: spec.childOptions.map(([name, value]) => [ChannelOption.valueOf(name), value]),
         attrs: spec.childAttrs.map(([name, value]) => [AttributeKey.valueOf(name), value]),
       },
-      closed: () => {
-        Atomics.sub(this.#connections, 0, 1);
-        slots.free(this.#index);
-      },
+      overseer: { freed: () => slots.free(this.#index) },
     });
     return Ledger.closer?.module;
   }
 
   async #listen(server: Server, { host, port, options }: ListenSpec): Promise<void> {
     if (server.threads.mode !== "sharePort") return;
-    const listener = server.listener = server.threads.newListener();
+    const listener = server.threads.newListener();
+    server.listener = listener;
     listener.config.setOptions(options.map(([name, value]) => [ChannelOption.valueOf(name), value]));
     const serve = (child: Channel): boolean => server.slots.take(this.#index) && this.#start(server, child);
     listener.pipeline.addLast(new Acceptor(server.slots, serve));
@@ -148,10 +149,15 @@ class WorkerThread {
 
   #start(server: Server, child: Channel): true {
     Atomics.add(this.#connections, 0, 1);
-    child.closeFuture.addListener(server.closed);
+    child.closeFuture.addListener(this.#childClosed);
+    coreOf(child).overseer = server.overseer;
     startChild(child, () => this.#loop, server.setup);
     return true;
   }
+
+  readonly #childClosed = (): void => {
+    Atomics.sub(this.#connections, 0, 1);
+  };
 
   #reportIfIdle(): void {
     if (this.#servers.size === 0 && this.#loop.isEmpty) this.#post({ type: "idle" });

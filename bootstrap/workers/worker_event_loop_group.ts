@@ -1,6 +1,6 @@
-import { checkInteger } from "../../internal/checks.ts";
 import { shutdownTimeout, sumMetrics } from "../../channel/loop/_loop.ts";
 import type { GroupMetrics, ShutdownOptions } from "../../channel/loop/event_loop.ts";
+import { checkInteger } from "../../internal/checks.ts";
 import { WorkerPool } from "./_pool.ts";
 
 export let poolOf: (group: WorkerEventLoopGroup) => WorkerPool;

@@ -1,6 +1,6 @@
-import { isLocalhost, parseIp, toAsciiName } from "../../internal/ip.ts";
-import { InetSocketAddress, joinHostPort, type SocketAddress } from "./address.ts";
+import { isLocalhost, joinHostPort, parseIp, toAsciiName } from "../../internal/ip.ts";
 import { UnknownHostError } from "../errors.ts";
+import { InetSocketAddress, type SocketAddress } from "./address.ts";
 
 /** The state of the net permission for one endpoint. Never prompts. */
 export function netPermission(host: string, port: number): Deno.PermissionState {

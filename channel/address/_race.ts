@@ -1,6 +1,7 @@
-import type { SocketAddress } from "./address.ts";
-import { codeOf, ConnectError, messageOf, wrapError } from "../errors.ts";
+import { codeOf, messageOf } from "../../internal/errors.ts";
+import { ConnectError, wrapError } from "../errors.ts";
 import type { TransportSocket } from "../transport.ts";
+import type { SocketAddress } from "./address.ts";
 
 /** RFC 8305's connection attempt delay. */
 const STAGGER_MILLIS = 250;

@@ -1,4 +1,4 @@
-import { codeOf } from "../errors.ts";
+import { codeOf } from "../../internal/errors.ts";
 
 /**
  * Binds a Unix socket. A socket file that nobody listens on, as a crash leaves behind, is replaced; a live one, or any

@@ -1,4 +1,4 @@
-import { parseIp } from "../../internal/ip.ts";
+import { joinHostPort, parseIp } from "../../internal/ip.ts";
 
 /** One end of a connection. The fields that only some kinds have are declared here, so reading one needs no cast. */
 export abstract class SocketAddress {
@@ -96,8 +96,4 @@ export class DomainSocketAddress extends SocketAddress {
   override toString(): string {
     return `unix:${this.path.replace("\0", "@")}`;
   }
-}
-
-export function joinHostPort(host: string, port: number): string {
-  return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
 }

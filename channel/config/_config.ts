@@ -74,7 +74,10 @@ export class Config implements ChannelConfig {
     }
     if (CORE_OPTIONS.has(option)) core.changeSettings(withSetting(core.settings, option, value));
     else if (core.socket && !this.#apply(option, value)) return false;
-    else (this.#socketOptions ??= new Map()).set(option, value);
+    else {
+      this.#socketOptions ??= new Map();
+      this.#socketOptions.set(option, value);
+    }
     return true;
   }
 

@@ -1,26 +1,26 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { checkInteger } from "../../internal/checks.ts";
 import type { TransportKind } from "../transport.ts";
-import { ChannelOption as O, type WriteBufferWaterMark } from "./option.ts";
+import { ChannelOption, type WriteBufferWaterMark } from "./option.ts";
 import type { RecvByteBufAllocator } from "./recv_allocator.ts";
 import type { MessageSizeEstimator } from "./size_estimator.ts";
 
 /** The values of the options that the core honours itself, as plain fields for the hot paths. */
 export class Settings {
-  connectTimeout: number = O.CONNECT_TIMEOUT_MILLIS.defaultValue!;
-  closeTimeout: number = O.CLOSE_TIMEOUT_MILLIS.defaultValue!;
+  connectTimeout: number = ChannelOption.CONNECT_TIMEOUT_MILLIS.defaultValue!;
+  closeTimeout: number = ChannelOption.CLOSE_TIMEOUT_MILLIS.defaultValue!;
   autoRead = true;
   autoClose = true;
   allowHalfClosure = false;
-  writeSpinCount: number = O.WRITE_SPIN_COUNT.defaultValue!;
+  writeSpinCount: number = ChannelOption.WRITE_SPIN_COUNT.defaultValue!;
   maxMessagesPerRead: number;
   pauseReadsAt: number;
-  maxPending: number = O.MAX_PENDING_WRITE_BYTES.defaultValue!;
+  maxPending: number = ChannelOption.MAX_PENDING_WRITE_BYTES.defaultValue!;
   maxConnections = 0;
-  waterMark: WriteBufferWaterMark = O.WRITE_BUFFER_WATER_MARK.defaultValue!;
-  allocator: ByteBufAllocator = O.ALLOCATOR.defaultValue!;
-  recvAllocator: RecvByteBufAllocator = O.RCVBUF_ALLOCATOR.defaultValue!;
-  estimator: MessageSizeEstimator = O.MESSAGE_SIZE_ESTIMATOR.defaultValue!;
+  waterMark: WriteBufferWaterMark = ChannelOption.WRITE_BUFFER_WATER_MARK.defaultValue!;
+  allocator: ByteBufAllocator = ChannelOption.ALLOCATOR.defaultValue!;
+  recvAllocator: RecvByteBufAllocator = ChannelOption.RCVBUF_ALLOCATOR.defaultValue!;
+  estimator: MessageSizeEstimator = ChannelOption.MESSAGE_SIZE_ESTIMATOR.defaultValue!;
 
   constructor(kind: TransportKind, isAccepted: boolean) {
     this.maxMessagesPerRead = kind === "datagram" ? 1 : 16;
@@ -59,30 +59,31 @@ export function defaultSettings(kind: TransportKind, isAccepted: boolean): Setti
 }
 
 /** Each core option's field, and the kinds of channel where it has an effect. */
-export const CORE_OPTIONS: ReadonlyMap<O<unknown>, [field: keyof Settings, kinds: TransportKind[]]> = new Map<
-  O<unknown>,
-  [keyof Settings, TransportKind[]]
->([
-  [O.CONNECT_TIMEOUT_MILLIS, ["connectTimeout", WRITERS]],
-  [O.CLOSE_TIMEOUT_MILLIS, ["closeTimeout", WRITERS]],
-  [O.AUTO_READ, ["autoRead", ALL]],
-  [O.AUTO_CLOSE, ["autoClose", ["stream"]]],
-  [O.ALLOW_HALF_CLOSURE, ["allowHalfClosure", ["stream"]]],
-  [O.WRITE_SPIN_COUNT, ["writeSpinCount", WRITERS]],
-  [O.MAX_MESSAGES_PER_READ, ["maxMessagesPerRead", ALL]],
-  [O.PAUSE_READS_AT_PENDING_BYTES, ["pauseReadsAt", WRITERS]],
-  [O.MAX_PENDING_WRITE_BYTES, ["maxPending", WRITERS]],
-  [O.MAX_CONNECTIONS, ["maxConnections", ["listener"]]],
-  [O.WRITE_BUFFER_WATER_MARK, ["waterMark", WRITERS]],
-  [O.WRITE_BUFFER_HIGH_WATER_MARK, ["highWaterMark", WRITERS]],
-  [O.WRITE_BUFFER_LOW_WATER_MARK, ["lowWaterMark", WRITERS]],
-  [O.ALLOCATOR, ["allocator", ALL]],
-  [O.RCVBUF_ALLOCATOR, ["recvAllocator", ["stream"]]],
-  [O.MESSAGE_SIZE_ESTIMATOR, ["estimator", WRITERS]],
-]);
+export const CORE_OPTIONS: ReadonlyMap<ChannelOption<unknown>, [field: keyof Settings, kinds: TransportKind[]]> =
+  new Map<
+    ChannelOption<unknown>,
+    [keyof Settings, TransportKind[]]
+  >([
+    [ChannelOption.CONNECT_TIMEOUT_MILLIS, ["connectTimeout", WRITERS]],
+    [ChannelOption.CLOSE_TIMEOUT_MILLIS, ["closeTimeout", WRITERS]],
+    [ChannelOption.AUTO_READ, ["autoRead", ALL]],
+    [ChannelOption.AUTO_CLOSE, ["autoClose", ["stream"]]],
+    [ChannelOption.ALLOW_HALF_CLOSURE, ["allowHalfClosure", ["stream"]]],
+    [ChannelOption.WRITE_SPIN_COUNT, ["writeSpinCount", WRITERS]],
+    [ChannelOption.MAX_MESSAGES_PER_READ, ["maxMessagesPerRead", ALL]],
+    [ChannelOption.PAUSE_READS_AT_PENDING_BYTES, ["pauseReadsAt", WRITERS]],
+    [ChannelOption.MAX_PENDING_WRITE_BYTES, ["maxPending", WRITERS]],
+    [ChannelOption.MAX_CONNECTIONS, ["maxConnections", ["listener"]]],
+    [ChannelOption.WRITE_BUFFER_WATER_MARK, ["waterMark", WRITERS]],
+    [ChannelOption.WRITE_BUFFER_HIGH_WATER_MARK, ["highWaterMark", WRITERS]],
+    [ChannelOption.WRITE_BUFFER_LOW_WATER_MARK, ["lowWaterMark", WRITERS]],
+    [ChannelOption.ALLOCATOR, ["allocator", ALL]],
+    [ChannelOption.RCVBUF_ALLOCATOR, ["recvAllocator", ["stream"]]],
+    [ChannelOption.MESSAGE_SIZE_ESTIMATOR, ["estimator", WRITERS]],
+  ]);
 
 /** A copy with one validated option changed, or the same settings if it is no core option. */
-export function withSetting(settings: Settings, option: O<unknown>, value: unknown): Settings {
+export function withSetting(settings: Settings, option: ChannelOption<unknown>, value: unknown): Settings {
   const row = CORE_OPTIONS.get(option);
   return row ? Object.assign(new Settings("stream", false), settings, { [row[0]]: value }) : settings;
 }

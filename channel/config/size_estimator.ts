@@ -11,3 +11,8 @@ export const estimateSize: MessageSizeEstimator = (message) => {
   const content = (message as { content?: unknown } | null | undefined)?.content;
   return content instanceof ByteBuf ? content.readableBytes : 8;
 };
+
+/** The size of a message that a handler holds, which may be text that no encoder has seen yet. */
+export function estimateHeldSize(message: unknown): number {
+  return typeof message === "string" ? message.length : estimateSize(message);
+}

@@ -1,139 +1,170 @@
-import type { Core } from "./_core.ts";
+import { Deadline } from "../../internal/deadline.ts";
 import { ChannelOption } from "../config/option.ts";
 import { ClosedChannelError, wrapError } from "../errors.ts";
-import type { Timer } from "../loop/_loop.ts";
-import { cascade, type ChannelPromise } from "../loop/future.ts";
+import { cascade, type ChannelPromise, futures } from "../loop/future.ts";
+import { CLOSE, CUT_OFF } from "../pipeline/_events.ts";
+import { ChannelInputShutdownEvent } from "../pipeline/handler.ts";
+import type { InputEnd } from "../pipeline/stage.ts";
+import type { Core } from "./_core.ts";
+import { Linger } from "./_linger.ts";
 
-/** A closed channel is reported once its peer has been silent this long. */
-const BRIEF_MILLIS = 50;
-/** A lingering socket stops holding up a shutdown, or the process, once its peer has been silent this long. */
-const QUIET_MILLIS = 1000;
-const SMALL_REPLY = 65536;
+/** After a failed write, the peer's input is read until it has been silent this long, and within these limits. */
+const LAST_INPUT_SILENCE_MILLIS = 50;
+const LAST_INPUT_LOOKS = 100;
 
 /**
- * Ends a channel without loss: it lets handlers finish, drains the writes, sends FIN and lingers.
- *
- * Closing a socket that has unread input, or that receives more later, resets the connection and destroys whatever
- * the kernel had not yet sent. So the socket stays open, dropping input, until the peer closes too or the kernel has
- * nothing left. A peer may take long over that, so the channel is reported closed while its socket still lingers.
+ * Takes a channel from open to closed without loss. It lets the handlers finish, drains the writes and sends FIN, and
+ * gives up when nothing has moved for `CLOSE_TIMEOUT_MILLIS`.
  */
 export class Closer {
-  /** Whether the close follows from the end of input, rather than from a call by the user. */
-  isAutomatic = false;
-  /** False where there is no kernel that could lose anything. */
-  lingers = true;
   readonly #core: Core;
-  #timer: Timer | undefined;
-  #watchdog: Timer | undefined;
-  #progressAt = 0;
+  #mayLinger = true;
   #closesWhenIdle = false;
+  #watchdog: Deadline | undefined;
+  #progressAt = 0;
   #fin: ChannelPromise | undefined;
-  #linger: { since: number; progressAt: number; unsent: number | undefined } | undefined;
+  #linger: Linger | undefined;
+  #lastInputTimer: Deadline | undefined;
+  #afterLastInput: (() => void)[] | undefined;
 
   constructor(core: Core) {
     this.#core = core;
   }
 
-  /** Runs a task later unless the socket is freed first. Only one waits at a time. */
-  after(delay: number, task: () => void): void {
-    this.#timer?.cancel();
-    if (!this.#core.isTerminated) this.#timer = this.#core.loop.schedule(task, delay);
+  /** For a channel with no kernel behind it that could lose anything. */
+  neverLinger(): void {
+    this.#mayLinger = false;
+  }
+
+  // The end of input
+
+  /** The socket, or a handler such as TLS, has reached the end of its input. */
+  inputEnding(end: InputEnd): void {
+    const core = this.#core;
+    if (!core.isOpen) return;
+    core.blame(end.failure);
+    core.enterInput("ended");
+    core.input.update();
+  }
+
+  /** That end is waiting at a handler, so the close that it leads to must not wait for ever. */
+  inputEndDelayed(end: InputEnd): void {
+    const core = this.#core;
+    if (core.isOpen && (end.failure !== undefined || !core.settings.allowHalfClosure)) this.watch();
+  }
+
+  /** An end of input has passed every handler, so each has had the chance to reply. */
+  inputDelivered(end: InputEnd): void {
+    const core = this.#core;
+    if (!core.isOpen) return;
+    if (end.failure !== undefined) return core.outputState === "open" ? this.closeWhenIdle() : this.closeGently();
+    if (!end.isWhole || !core.enterInput("delivered")) return;
+    if (core.settings.allowHalfClosure) core.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
+    if (!core.settings.allowHalfClosure || core.outputState !== "open") this.closeWhenIdle();
+  }
+
+  /** The socket has no more input, or has failed, after the channel stopped being open. */
+  socketEnded(): void {
+    const { phase } = this.#core;
+    if (phase === "lingering") this.#core.closeForcibly();
+    else if (phase === "failing") this.#core.closeForcibly(this.#core.cause);
+  }
+
+  // Deciding to close
+
+  /** The user has called `close()`. It takes effect now, before the request passes the handlers. */
+  closeCalled(): void {
+    const core = this.#core;
+    if (core.isOpen) core.blame(core.pipeline.errorInHand);
+    const isFirst = core.enterPhase("closing");
+    core.pipeline.dropInput();
+    if (isFirst) this.#beganClosing();
+    else if (core.phase === "failing") core.closeForcibly(core.cause);
+  }
+
+  /** Closes on the library's own account, which lets the handlers finish with the input that they have. */
+  closeGently(cause?: unknown): void {
+    const core = this.#core;
+    if (!core.enterPhase("closing")) return;
+    core.blame(cause);
+    this.#beganClosing();
+    core.pipeline.tail.holdEnding(CLOSE);
+    core.channel.close();
+  }
+
+  #beganClosing(): void {
+    const core = this.#core;
+    core.output.wakeWaiters();
+    core.input.update();
+    core.pipeline.flow?.queueResume();
   }
 
   /** Closes once no async handler is running. */
   closeWhenIdle(): void {
     const core = this.#core;
     if (!core.isOpen) return;
-    this.#closesWhenIdle = core.pipeline.running > 0;
+    this.#closesWhenIdle = core.pipeline.flow?.isRunning ?? false;
     if (this.#closesWhenIdle) return this.watch();
-    this.isAutomatic = true;
-    core.channel.close();
-  }
-
-  madeProgress(): void {
-    this.#progressAt = this.#core.loop.now();
+    // At a shutdown, requests that have not begun could only be carried out without an answer.
+    if (core.inputState === "stopped") core.pipeline.dropHeldInput();
+    this.closeGently();
   }
 
   handlerSettled(): void {
+    this.madeProgress();
     if (this.#closesWhenIdle) this.closeWhenIdle();
   }
 
+  /** The event loop is shutting down. */
   shutDown(): void {
     const core = this.#core;
-    if (this.#linger) return this.#checkLinger();
-    core.inbound.isStopped = true;
-    core.inbound.update();
-    core.pipeline.shutDown();
-    if (core.isReady && core.transport.kind !== "listener") this.closeWhenIdle();
-    else core.channel.close();
+    if (this.#linger) return this.#linger.check();
+    if (!core.isOpen) return;
+    if (!core.isReady || core.transport.kind === "listener") return this.closeGently();
+    core.enterInput("stopped");
+    core.input.update();
+    core.pipeline.fireInputEnded(CUT_OFF);
+    this.closeWhenIdle();
   }
 
-  /** Starts the clock of `CLOSE_TIMEOUT_MILLIS`. */
-  watch(): void {
-    const core = this.#core;
-    if (this.#watchdog || core.isTerminated || core.loop.isTerminated) return;
-    this.#progressAt = core.loop.now();
-    const check = (): void => {
-      const timeout = core.settings.closeTimeout;
-      const left = Math.max(core.outbound.lastProgress(), this.#progressAt) + timeout - core.loop.now();
-      if (timeout === 0) return;
-      if (left > 0) return void (this.#watchdog = core.loop.schedule(check, left));
-      const reason = `nothing moved for CLOSE_TIMEOUT_MILLIS (${timeout} ms)`;
-      core.closeForcibly(new ClosedChannelError(`Cannot finish closing ${core.channel}: ${reason}`));
-    };
-    check();
-  }
+  // The end of output
 
   shutdownOutput(promise: ChannelPromise): void {
     const core = this.#core;
-    this.#sendFin().addListener(() => core.isInputDelivered && this.closeWhenIdle());
-    cascade(this.#fin!, promise);
+    if (core.transport.kind !== "stream") promise.tryFailure(new TypeError("Cannot shut down output: not a stream"));
+    else if (!core.isOpen && core.phase !== "closing") promise.tryFailure(core.closedError("shut down"));
+    else {
+      const fin = this.#sendFin();
+      futures.whenDone(fin, () => {
+        if (core.inputState === "delivered") this.closeWhenIdle();
+      });
+      cascade(fin, promise);
+    }
   }
 
-  outputFailed(error: Error): void {
-    (this.#fin ??= this.#core.channel.newPromise()).tryFailure(error);
-    if (this.#core.isInputDelivered || !this.#core.isOpen) this.#core.closeForcibly();
-    // The write may have failed on its file rather than on the socket, and the peer must not wait for the rest.
-    else this.#callShutdownOutput().catch(() => {});
-  }
-
-  close(): void {
+  /** The close has passed every handler. */
+  drain(promise: ChannelPromise): void {
     const core = this.#core;
-    const { outbound, inbound } = core;
-    const willBeReady = core.isReady || (core.opener?.isPending && !outbound.isEmpty);
+    cascade(core.closeFuture, promise);
+    if (!core.enterPhase("draining")) return;
+    const willBeReady = core.isReady || (core.isOpening && !core.output.isEmpty);
     if (!willBeReady || core.transport.kind === "listener" || core.loop.isTerminated) return core.closeForcibly();
     core.loop.join(core); // A channel that is not registered must hold up a shutdown too.
-    const isAbortive = core.config.socketOptions.get(ChannelOption.SO_LINGER) === 0;
-    if (core.transport.kind !== "stream" || isAbortive || inbound.hasEnded) {
-      if (this.#fin) this.#fin.addListener(() => core.closeForcibly());
-      else this.#drain(() => core.closeForcibly());
-    } else this.#sendFin().addListener(({ isSuccess }) => isSuccess ? this.#startLinger() : core.closeForcibly());
-    if (!this.#linger) this.watch();
-  }
-
-  inputEnded(): void {
-    if (this.#linger) this.#core.closeForcibly();
-  }
-
-  stop(): void {
-    this.#timer?.cancel();
-    this.#watchdog?.cancel();
-    if (this.#fin && !this.#fin.isDone) this.#fin.tryFailure(this.#core.closedError("shut down"));
-  }
-
-  #drain(then: () => void): void {
-    const { outbound } = this.#core;
-    outbound.shut();
-    outbound.onDrained = then;
-    outbound.flush();
+    const resets = core.socketOptions?.get(ChannelOption.SO_LINGER) === 0;
+    if (core.transport.kind === "stream" && !resets && !core.input.hasEnded) {
+      futures.whenDone(this.#sendFin(), (fin) => fin.isSuccess ? this.#startLinger() : core.closeForcibly());
+    } else if (this.#fin) futures.whenDone(this.#fin, () => core.closeForcibly());
+    else core.output.drain(() => core.closeForcibly());
+    this.watch();
   }
 
   #sendFin(): ChannelPromise {
     if (this.#fin) return this.#fin;
     const core = this.#core;
     const fin = core.channel.newPromise();
-    const failed = (cause: unknown): unknown => fin.tryFailure(wrapError(`shut down ${core.remoteAddress}`, cause));
-    const send = (): void => {
+    const failed = (cause: unknown): boolean => fin.tryFailure(wrapError(`shut down ${core.remoteAddress}`, cause));
+    this.#fin = fin;
+    core.output.drain(() => {
       try {
         const sending = core.socket!.shutdownOutput?.();
         if (sending) sending.then(() => fin.trySuccess(), failed);
@@ -141,47 +172,104 @@ export class Closer {
       } catch (error) {
         failed(error);
       }
-    };
-    this.#fin = fin;
-    this.#drain(send);
+    });
     return fin;
-  }
-
-  async #callShutdownOutput(): Promise<void> {
-    await this.#core.socket?.shutdownOutput?.();
   }
 
   #startLinger(): void {
     const core = this.#core;
-    const now = core.loop.now();
-    if (!this.lingers || core.inbound.hasEnded || !core.outbound.hasWritten) return core.closeForcibly();
+    if (!this.#mayLinger || core.input.hasEnded || core.output.sent === 0) return core.closeForcibly();
+    if (!core.enterPhase("lingering")) return;
     this.#watchdog?.cancel();
-    this.#linger = { since: now, progressAt: now, unsent: undefined };
-    this.after(BRIEF_MILLIS, () => this.#checkLinger());
+    this.#linger = new Linger(core);
   }
 
-  #checkLinger(): void {
+  // Failed writes
+
+  /** The socket has failed a write. The state changes first, so that no listener starts a lossless close of it. */
+  writeFailed(error: Error): void {
     const core = this.#core;
-    const { socket, loop } = core;
-    const linger = this.#linger!;
-    const now = loop.now();
-    if (!socket) return;
-    const age = now - linger.since;
-    const silence = now - Math.max(linger.since, core.inbound.discardedAt);
-    const unsent = socket.unsentBytes?.();
-    if (unsent !== linger.unsent) linger.progressAt = now;
-    linger.unsent = unsent;
-    const left = linger.progressAt + (core.settings.closeTimeout || Infinity) - now;
-    // Where the transport cannot see the kernel's queue, the only sign that the peer needs nothing is a long silence
-    // after a last reply that was small enough to have left at once.
-    const isIdle = unsent === undefined && core.outbound.sentSinceInput <= SMALL_REPLY && silence >= QUIET_MILLIS;
-    const isDelivered = unsent === 0 && silence >= BRIEF_MILLIS;
-    if (left <= 0 || isDelivered || (isIdle && (loop.isShuttingDown || !socket.unref))) return core.closeForcibly();
-    if (silence >= BRIEF_MILLIS || age >= QUIET_MILLIS) core.announceClosed();
-    const delay = Math.min(Math.max(age, BRIEF_MILLIS), isIdle ? QUIET_MILLIS : QUIET_MILLIS / 4, left);
-    this.after(delay, () => this.#checkLinger());
-    if (!isIdle) return;
-    socket.unref!();
-    this.#timer?.unref();
+    const expectsInput = core.isStarted && core.inputState === "open";
+    const staysOpen = core.isOpen && !core.settings.autoClose;
+    core.blame(error);
+    core.enterOutput("shut");
+    const isFirstFailure = !staysOpen && core.enterPhase("failing");
+    core.output.failAll(error);
+    if (staysOpen) this.#keepInputOnly(error);
+    else if (isFirstFailure && expectsInput && !core.loop.isTerminated) this.#readLastInput(LAST_INPUT_LOOKS);
+    else core.closeForcibly(error);
+  }
+
+  #keepInputOnly(error: Error): void {
+    const core = this.#core;
+    this.#fin ??= core.channel.newPromise();
+    this.#fin.tryFailure(error);
+    if (core.inputState === "delivered" || !core.isOpen) return core.closeForcibly(error);
+    // The write may have failed on its file rather than on the socket, and the peer must not wait for the rest.
+    Promise.try(() => core.socket?.shutdownOutput?.()).catch(() => {});
+  }
+
+  /**
+   * A peer that refuses an upload sends its reason and closes, and the reset fails our write while the kernel still has
+   * that reason. A broken socket soon ends. One that is not broken, as when a file ended early, only goes silent.
+   */
+  #readLastInput(looksLeft: number): void {
+    const core = this.#core;
+    if (core.phase !== "failing") return;
+    const before = core.input.lateBytes;
+    core.input.update();
+    core.pipeline.flow?.queueResume();
+    const judge = (): void => {
+      if (core.input.lateBytes > before && looksLeft > 0) this.#readLastInput(looksLeft - 1);
+      else core.closeForcibly(core.cause);
+    };
+    this.#lastInputTimer = Deadline.after(core.loop, LAST_INPUT_SILENCE_MILLIS, judge);
+  }
+
+  /** Calls back when the socket of a failing channel is given up. */
+  afterLastInput(callback: () => void): void {
+    this.#afterLastInput ??= [];
+    this.#afterLastInput.push(callback);
+  }
+
+  // The close timeout
+
+  /** Starts the clock of `CLOSE_TIMEOUT_MILLIS`. */
+  watch(): void {
+    const core = this.#core;
+    const timeout = core.settings.closeTimeout;
+    const isOver = core.phase === "lingering" || core.phase === "closed" || core.loop.isTerminated;
+    if (this.#watchdog || isOver || timeout === 0) return;
+    const { progress } = core;
+    const elapsed = (): number => {
+      const isOurs = core.isOpen && core.pipeline.flow?.isAnswering && !progress.isOutputBlocked;
+      if (isOurs) this.madeProgress();
+      return Math.min(core.loop.now() - this.#progressAt, progress.outputIdleMillis(timeout));
+    };
+    this.#watchdog = new Deadline(core.loop, timeout, elapsed, () => {
+      const reason = `nothing moved for CLOSE_TIMEOUT_MILLIS (${timeout} ms)`;
+      core.closeForcibly(new ClosedChannelError(`Cannot finish closing ${core.channel}: ${reason}`));
+    }).start();
+    this.madeProgress();
+  }
+
+  madeProgress(): void {
+    if (this.#watchdog) this.#progressAt = this.#core.loop.now();
+  }
+
+  /** Starts a running clock again, with a new timeout. */
+  timeoutChanged(): void {
+    if (!this.#watchdog) return;
+    this.#watchdog.cancel();
+    this.#watchdog = undefined;
+    this.watch();
+  }
+
+  stop(): void {
+    this.#watchdog?.cancel();
+    this.#linger?.stop();
+    this.#lastInputTimer?.cancel();
+    for (const callback of this.#afterLastInput?.splice(0) ?? []) callback();
+    if (this.#fin && !this.#fin.isDone) this.#fin.tryFailure(this.#core.closedError("shut down"));
   }
 }

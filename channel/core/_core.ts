@@ -1,93 +1,161 @@
 import type { ByteBuf } from "../../buffer/byte_buf.ts";
-import { Closer } from "./_closer.ts";
-import { Inbound } from "./_inbound.ts";
-import { Opener } from "./_opener.ts";
-import { Outbound } from "./_outbound.ts";
-import { prepareForExhaustion } from "./_warm_up.ts";
+import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
 import { Config } from "../config/_config.ts";
 import { defaultSettings, type Settings } from "../config/_settings.ts";
+import type { ChannelOption } from "../config/option.ts";
 import { ClosedChannelError } from "../errors.ts";
 import { log } from "../logger.ts";
 import { Loop, OPEN_CHANNELS, PENDING_BYTES, type Resident } from "../loop/_loop.ts";
 import type { EventLoop } from "../loop/event_loop.ts";
-import { cascade, ChannelFuture, type ChannelPromise, futures } from "../loop/future.ts";
-import { INPUT_ENDED, TEARDOWN } from "../pipeline/_events.ts";
+import { ChannelFuture, type ChannelPromise, futures } from "../loop/future.ts";
+import { CUT_OFF, endOf, TEARDOWN } from "../pipeline/_events.ts";
 import { Pipeline } from "../pipeline/_pipeline.ts";
-import { ChannelInputShutdownEvent } from "../pipeline/handler.ts";
 import type { AcceptedSocket, SocketEvents, Transport, TransportSocket } from "../transport.ts";
 import type { Unsafe } from "../unsafe.ts";
+import { Closer } from "./_closer.ts";
+import { Input } from "./_input.ts";
+import { LifeCycle } from "./_life_cycle.ts";
+import { Opener } from "./_opener.ts";
+import { Output } from "./_output.ts";
+import { Progress } from "./_progress.ts";
+import { prepareForExhaustion } from "./_warm_up.ts";
 
 /** Runs the tasks of channels that were never registered. */
 const NO_LOOP = new Loop();
 NO_LOOP.isTerminated = true;
 
-/** A channel's state machine: its `Unsafe` towards the pipeline, and its `SocketEvents` towards the socket. */
-export class Core implements Unsafe, SocketEvents, Resident {
+/** What a server wants to know about one of its channels. */
+export interface Overseer {
+  /** The socket is freed, which may be well after `closeFuture`. */
+  freed?(): void;
+  settingsChanged?(): void;
+}
+
+export function coreOf(channel: Channel): Core {
+  return channel.unsafe as Core;
+}
+
+/** The inside of a channel: its `Unsafe` towards the pipeline, and its `SocketEvents` towards the socket. */
+export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   readonly channel: Channel;
   readonly transport: Transport;
-  settings: Settings;
-  readonly inbound: Inbound = new Inbound(this);
-  readonly outbound: Outbound = new Outbound(this);
+  readonly input: Input = new Input(this);
+  readonly output: Output = new Output(this);
   readonly pipeline: Pipeline;
-  readonly closeFuture: ChannelFuture;
-  loop: Loop = NO_LOOP;
-  /** Outlives the channel while a close lingers. */
-  socket: TransportSocket | undefined;
-  localAddress: SocketAddress | undefined;
-  remoteAddress: SocketAddress | undefined;
-  /** The host that was connected to, as the user named it. */
-  peerName: string | undefined;
-  opener: Opener | undefined;
-  onSettingsChanged: (() => void) | undefined;
-  /** The failure that closed the channel. */
-  closeCause: unknown;
-  isOpen = true;
-  /** Whether the socket is freed, which may be well after the channel stopped being open. */
-  isTerminated = false;
-  isRegistered = false;
-  /** Whether the socket can carry data. */
-  isReady = false;
-  /** Whether the end of input has passed every handler. */
-  isInputDelivered = false;
-  /** Whether the user closed the channel, and so wants no more of the input that decoders hold. */
-  dropsInput = false;
-  #config: Config | undefined;
+  overseer: Overseer | undefined;
+  #settings: Settings;
+  #loop: Loop = NO_LOOP;
+  #scope: AsyncScope;
+  #socket: TransportSocket | undefined;
+  #localAddress: SocketAddress | undefined;
+  #remoteAddress: SocketAddress | undefined;
+  // Most channels need these late or never, so they are made on first use.
+  #opener: Opener | undefined;
   #closer: Closer | undefined;
-  #hasFiredRegistered = false;
-  #hasFiredActive = false;
-  #isClosing = false;
-  #isAnnounced = false;
+  #closeFuture: ChannelFuture | undefined;
+  #config: Config | undefined;
+  #progress: Progress | undefined;
 
   constructor(channel: Channel, transport: Transport, accepted: AcceptedSocket | undefined) {
+    super();
+    const parent = accepted?.parent && coreOf(accepted.parent);
     this.channel = channel;
     this.transport = transport;
-    this.settings = defaultSettings(transport.kind, accepted !== undefined);
+    this.#settings = defaultSettings(transport.kind, accepted !== undefined);
+    this.#scope = parent ? parent.#scope : currentScope();
     this.pipeline = new Pipeline(this, channel);
-    this.closeFuture = new ChannelFuture(channel);
     // Until it is registered, as when the listener's handler turns it away, a child runs on its parent's loop.
-    if (accepted?.parent) this.loop = (accepted.parent.unsafe as Core).loop;
+    if (parent) this.#loop = parent.#loop;
     if (accepted) this.adopt(accepted.socket, true);
+  }
+
+  get settings(): Settings {
+    return this.#settings;
+  }
+
+  get loop(): Loop {
+    return this.#loop;
+  }
+
+  get hasLoop(): boolean {
+    return this.#loop !== NO_LOOP;
+  }
+
+  /** It outlives the channel while a close lingers. */
+  get socket(): TransportSocket | undefined {
+    return this.#socket;
+  }
+
+  get localAddress(): SocketAddress | undefined {
+    return this.#localAddress;
+  }
+
+  get remoteAddress(): SocketAddress | undefined {
+    return this.#remoteAddress;
+  }
+
+  get connectAddress(): SocketAddress | undefined {
+    return this.#opener?.remote;
+  }
+
+  /** Whether a socket is on its way. */
+  get isOpening(): boolean {
+    return this.#opener?.isPending ?? false;
+  }
+
+  get opener(): Opener {
+    return this.#opener ??= new Opener(this);
+  }
+
+  get closer(): Closer {
+    return this.#closer ??= new Closer(this);
   }
 
   get config(): Config {
     return this.#config ??= new Config(this);
   }
 
-  get hasLoop(): boolean {
-    return this.loop !== NO_LOOP;
+  get socketOptions(): ReadonlyMap<ChannelOption<unknown>, unknown> | undefined {
+    return this.#config?.socketOptions;
   }
 
-  get isActive(): boolean {
-    return this.isOpen && this.isReady;
+  get progress(): Progress {
+    return this.#progress ??= new Progress(this);
+  }
+
+  /** The progress, if anyone has asked for it. Until then, no clock is read for it. */
+  get watchedProgress(): Progress | undefined {
+    return this.#progress;
+  }
+
+  get closeFuture(): ChannelFuture {
+    if (this.#closeFuture) return this.#closeFuture;
+    this.#closeFuture = new ChannelFuture(this.channel);
+    if (this.membership === "ended") futures.settle(this.#closeFuture, true, undefined);
+    return this.#closeFuture;
   }
 
   closedError(action: string): ClosedChannelError {
-    const cause = this.closeCause;
-    const reason = cause instanceof Error ? ` (${cause.message})` : "";
-    const what = this.isOpen ? "its output is shut down" : "it is closed";
-    return new ClosedChannelError(`Cannot ${action} ${this.channel}: ${what}${reason}`, cause ? { cause } : undefined);
+    return ClosedChannelError.of(this.channel, action);
+  }
+
+  // Async scope
+
+  /** Runs a task now, with the channel's own `AsyncLocalStorage` stores instead of the caller's. */
+  runInScope(task: () => unknown): void {
+    runInScope(this.#scope, task, undefined);
+  }
+
+  /** Runs a task later, likewise. */
+  execute(task: () => unknown): void {
+    this.#loop.enqueue(() => this.runInScope(task));
+  }
+
+  /** Makes the caller's stores the channel's own. */
+  captureScope(): void {
+    this.#scope = currentScope();
   }
 
   // Registration
@@ -96,155 +164,149 @@ export class Core implements Unsafe, SocketEvents, Resident {
     if (!(loop instanceof Loop)) promise.tryFailure(new TypeError("Cannot register: expected a loop from a group"));
     else if (this.isRegistered) promise.tryFailure(new Error(`Cannot register ${this.channel} twice`));
     else if (!this.isOpen) promise.tryFailure(this.closedError("register"));
-    else if (loop.isShuttingDown) {
+    else if (!loop.isShuttingDown) this.#join(loop, promise);
+    else {
       this.closeForcibly(new ClosedChannelError(`Cannot register ${this.channel}: the event loop is shutting down`));
-      promise.tryFailure(this.closeCause);
-    } else {
-      this.moveTo(loop);
-      this.isRegistered = true;
-      loop.counters[OPEN_CHANNELS]++;
-      loop.join(this);
-      // Queued first, so that it precedes any event that an initializer causes. The initializers run at once, so that
-      // not even the earliest write can miss an encoder or TLS.
-      loop.enqueue(() => {
-        if (this.closeCause === undefined) promise.trySuccess();
-        else promise.tryFailure(this.closeCause);
-        this.#hasFiredRegistered = true;
-        this.pipeline.fireChannelRegistered();
-        this.activate();
-      });
-      this.pipeline.goLive();
+      promise.tryFailure(this.cause);
     }
   }
 
+  #join(loop: Loop, promise: ChannelPromise): void {
+    this.enterMembership("joining");
+    this.moveTo(loop);
+    loop.counters[OPEN_CHANNELS]++;
+    loop.join(this);
+    // Queued first, so that it precedes any event that an initializer causes.
+    this.execute(() => {
+      if (this.cause === undefined) promise.trySuccess();
+      else promise.tryFailure(this.cause);
+      if (!this.enterMembership("joined")) return;
+      this.pipeline.fireChannelRegistered();
+      this.activate();
+    });
+    // The initializers run at once, so that not even the earliest write can miss an encoder or TLS.
+    this.runInScope(() => {
+      this.pipeline.goLive();
+      this.captureScope();
+    });
+  }
+
   deregister(promise: ChannelPromise): void {
-    this.loop.enqueue(() => {
-      if (this.isRegistered && this.isOpen) {
-        this.inbound.isStarted = false;
-        this.#unregister();
-        this.inbound.update();
-        this.loop.leave(this);
+    this.execute(() => {
+      const wasJoined = this.membership === "joined";
+      if (this.isOpen && this.enterMembership("none")) {
+        const loop = this.#loop;
+        loop.counters[OPEN_CHANNELS]--;
+        this.input.update();
+        loop.leave(this);
+        if (wasJoined) this.pipeline.fireChannelUnregistered();
       }
       promise.trySuccess();
     });
   }
 
   moveTo(loop: Loop): void {
-    this.loop.counters[PENDING_BYTES] -= this.outbound.pending;
-    loop.counters[PENDING_BYTES] += this.outbound.pending;
-    this.loop = loop;
-  }
-
-  #unregister(): void {
-    if (!this.isRegistered) return;
-    this.isRegistered = false;
-    this.loop.counters[OPEN_CHANNELS]--;
-    if (this.#hasFiredRegistered) this.pipeline.fireChannelUnregistered();
-    this.#hasFiredRegistered = false;
+    this.#loop.counters[PENDING_BYTES] -= this.output.pending;
+    loop.counters[PENDING_BYTES] += this.output.pending;
+    this.#loop = loop;
   }
 
   // Opening
 
   bind(address: SocketAddress, promise: ChannelPromise): void {
-    (this.opener ??= new Opener(this)).bind(address, promise);
+    this.opener.bind(address, promise);
   }
 
   connect(remote: SocketAddress, local: SocketAddress | undefined, promise: ChannelPromise): void {
-    (this.opener ??= new Opener(this)).connect(remote, local, promise);
+    this.opener.connect(remote, local, promise);
   }
 
   disconnect(promise: ChannelPromise): void {
-    if (!this.socket?.disconnect) return this.close(promise);
-    this.socket.disconnect();
-    this.remoteAddress = undefined;
+    if (!this.#socket?.disconnect) return this.close(promise);
+    this.#socket.disconnect();
+    this.#remoteAddress = undefined;
     promise.trySuccess();
   }
 
   adopt(socket: TransportSocket, isReady: boolean): void {
-    const isNew = socket !== this.socket;
-    this.socket = socket;
-    this.localAddress = socket.localAddress;
-    this.remoteAddress = socket.remoteAddress;
-    this.isReady = isReady;
+    const isNew = socket !== this.#socket;
+    this.#socket = socket;
+    this.#localAddress = socket.localAddress;
+    this.#remoteAddress = socket.remoteAddress;
+    if (isReady) this.enterLink("ready");
     if (!isNew) return;
     prepareForExhaustion(this.transport.kind === "listener");
     socket.start(this);
     this.#config?.applyToSocket();
   }
 
-  /** Fires the first `channelActive`, and starts or resumes I/O, once the channel is both registered and ready. */
-  activate(): void {
-    if (!this.isReady || !this.#hasFiredRegistered || this.#isAnnounced) return;
-    if (!this.#hasFiredActive && this.isOpen) {
-      this.#hasFiredActive = true;
-      this.pipeline.fireChannelActive();
-    }
-    this.inbound.isStarted = true;
-    if (this.isOpen && this.settings.autoRead) this.channel.read();
-    this.inbound.update();
-    this.outbound.pump();
+  /**
+   * Fires the first `channelActive`, and starts or resumes I/O, once the channel is both registered and ready. After a
+   * connect the handlers are told even if the connect's listener has closed the channel.
+   */
+  activate(hasConnected = false): void {
+    if (this.membership !== "joined") return;
+    if ((this.isOpen || hasConnected) && this.enterLink("active")) this.pipeline.fireChannelActive();
+    if (!this.isReady) return;
+    if (this.isOpen && this.#settings.autoRead) this.channel.read();
+    this.input.update();
+    this.output.pump();
   }
 
   changeSettings(settings: Settings): void {
-    const wasAutoRead = this.settings.autoRead;
-    const { autoRead } = this.settings = settings;
-    if (autoRead !== wasAutoRead) this.inbound.isRequested = false;
-    if (autoRead && !wasAutoRead && this.inbound.isStarted) this.channel.read();
-    this.outbound.addPending(0);
-    this.inbound.update();
-    this.pipeline.queueResume();
-    this.onSettingsChanged?.();
+    const { autoRead: wasAutoRead, closeTimeout } = this.#settings;
+    this.#settings = settings;
+    if (settings.closeTimeout !== closeTimeout) this.#closer?.timeoutChanged();
+    if (settings.autoRead !== wasAutoRead) this.input.forgetRequest();
+    if (settings.autoRead && !wasAutoRead && this.isStarted) this.channel.read();
+    this.output.addPending(0);
+    this.input.update();
+    this.pipeline.flow?.queueResume();
+    this.overseer?.settingsChanged?.();
   }
 
   // Data
 
   beginRead(): void {
-    this.inbound.isRequested = !this.settings.autoRead;
-    this.inbound.update();
+    this.input.request();
   }
 
   write(message: unknown, promise: ChannelPromise): void {
-    this.outbound.add(message, promise);
+    this.output.add(message, promise);
   }
 
   flush(): void {
-    this.outbound.flush();
+    this.output.flush();
   }
 
   allocateReadBuffer(): ByteBuf {
-    return this.inbound.allocate();
+    return this.input.allocate();
   }
 
   readable(): void {
-    this.inbound.readable();
+    runInScope(this.#scope, Input.read, this.input);
   }
 
   writable(error?: unknown): void {
-    this.outbound.resume(error);
+    this.output.resume(error);
   }
 
   // Closing
 
-  get closer(): Closer {
-    return this.#closer ??= new Closer(this);
+  shutdownOutput(promise: ChannelPromise): void {
+    this.closer.shutdownOutput(promise);
   }
 
-  /** The socket's input has ended. */
-  inputEnded(): void {
-    if (!this.isOpen) return this.#closer?.inputEnded();
-    this.pipeline.fire(INPUT_ENDED);
-    if (this.isOpen && !this.settings.allowHalfClosure) this.closer.watch();
+  close(promise: ChannelPromise): void {
+    if (this.isOpen) this.closer.closeCalled();
+    this.closer.drain(promise);
   }
 
-  /** The end of input has passed every handler, so each has had the chance to reply. */
-  inputDelivered(): void {
-    if (this.isInputDelivered || !this.isOpen) return;
-    this.isInputDelivered = true;
-    if (this.settings.allowHalfClosure) this.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
-    if (!this.settings.allowHalfClosure || this.outbound.isRefusing) this.closer.closeWhenIdle();
+  shutDown(): void {
+    this.runInScope(() => this.closer.shutDown());
   }
 
-  /** Input is being consumed, so a channel that waits to close is not stuck. */
+  /** Something that a closing channel may be waiting for has moved. */
   madeProgress(): void {
     this.#closer?.madeProgress();
   }
@@ -253,72 +315,72 @@ export class Core implements Unsafe, SocketEvents, Resident {
     this.#closer?.handlerSettled();
   }
 
-  shutdownOutput(promise: ChannelPromise): void {
-    if (this.transport.kind !== "stream") promise.tryFailure(new TypeError("Cannot shut down output: not a stream"));
-    else if (this.#isClosing || this.isTerminated) promise.tryFailure(this.closedError("shut down"));
-    else this.closer.shutdownOutput(promise);
-  }
-
-  close(promise: ChannelPromise): void {
-    cascade(this.closeFuture, promise);
-    if (this.#isClosing || this.isTerminated) return;
-    this.#isClosing = true;
-    this.beginClose();
-    this.closer.close();
-  }
-
-  /** Stops being open while writes still pass, for a handler that has more to send before its own `close`. */
-  beginClose(): void {
-    if (!this.isOpen) return;
-    this.isOpen = false;
-    this.dropsInput = !this.#closer?.isAutomatic;
-    this.outbound.wakeWaiters();
-    this.inbound.update();
-    this.pipeline.queueResume();
-  }
-
-  shutDown(): void {
-    this.closer.shutDown();
-  }
-
-  abort(): void {
-    this.dropsInput ||= this.isOpen;
-    this.closeForcibly();
-  }
-
+  /** Frees the socket at once. Input that was read is still handled. */
   closeForcibly(cause?: unknown): void {
-    if (this.isTerminated) return;
-    this.isTerminated = true;
-    if (!this.#isAnnounced) this.closeCause ??= cause;
-    this.isOpen = this.isReady = false;
-    const socket = this.socket;
-    this.socket = undefined;
-    const closing = [this.opener?.cancel()];
+    this.#terminate(cause, false);
+  }
+
+  /** Likewise, and gives the cause to `exceptionCaught` after that input. */
+  fail(cause: unknown): void {
+    this.#terminate(cause, true);
+  }
+
+  /** Frees the socket at once, and drops the input. */
+  abort(cause: unknown): void {
+    const isNews = cause !== undefined && !this.pipeline.errors.hasFired(cause);
+    if (isNews && this.phase === "closed") this.execute(() => this.pipeline.fireExceptionCaught(cause));
+    if (this.isOpen) this.blame(cause ?? this.pipeline.errorInHand);
+    this.pipeline.dropInput();
+    this.#terminate(cause, isNews);
+  }
+
+  #terminate(cause: unknown, reports: boolean): void {
+    if (!this.enterPhase("closed")) return;
+    this.blame(cause);
+    const freeing = [this.#opener?.cancel(), this.#closeSocket()];
+    if (cause !== undefined) this.execute(() => this.pipeline.fireInputEnded(endOf(cause)));
+    if (reports) this.execute(() => this.pipeline.fireExceptionCaught(cause));
+    this.input.stop();
+    this.#closer?.stop();
+    this.output.failAll();
+    this.pipeline.flow?.queueResume();
+    if (freeing.every((pending) => pending === undefined)) this.#freed();
+    else Promise.allSettled(freeing).then(() => this.#freed());
+  }
+
+  #closeSocket(): Promise<void> | undefined {
+    const socket = this.#socket;
+    this.#socket = undefined;
     try {
-      closing.push(socket?.close() || undefined);
+      return socket?.close() || undefined;
     } catch (error) {
       log("warn", `Cannot close the socket of ${this.channel}`, error);
     }
-    this.#closer?.stop();
-    this.outbound.failAll();
-    const finish = (): void => {
-      this.announceClosed();
-      this.loop.enqueue(() => this.loop.leave(this));
-    };
-    if (closing.some((pending) => pending !== undefined)) Promise.allSettled(closing).then(finish);
-    else finish();
   }
 
-  /** Completes `closeFuture` and fires the last events, as a later task. */
-  announceClosed(): void {
-    if (this.#isAnnounced) return;
-    this.#isAnnounced = true;
-    this.pipeline.setUp?.unpark();
-    this.loop.enqueue(() => {
-      futures.settle(this.closeFuture, true, undefined);
-      if (this.#hasFiredActive) this.pipeline.fireChannelInactive();
-      this.#unregister();
-      this.pipeline.fire(TEARDOWN);
+  #freed(): void {
+    this.announceClosed();
+    this.execute(() => {
+      this.overseer?.freed?.();
+      this.#loop.leave(this);
     });
+  }
+
+  /** Completes `closeFuture` and takes the pipeline apart, as a later task. */
+  announceClosed(): void {
+    this.pipeline.setUp?.unpark();
+    this.execute(() => this.#fireLastEvents());
+  }
+
+  #fireLastEvents(): void {
+    const wasRegistered = this.isRegistered;
+    const wasJoined = this.membership === "joined";
+    if (!this.enterMembership("ended")) return;
+    if (wasRegistered) this.#loop.counters[OPEN_CHANNELS]--;
+    if (this.#closeFuture) futures.settle(this.#closeFuture, true, undefined);
+    this.pipeline.fireInputEnded(CUT_OFF);
+    if (this.wasActive) this.pipeline.fireChannelInactive();
+    if (wasJoined) this.pipeline.fireChannelUnregistered();
+    this.pipeline.fire(TEARDOWN);
   }
 }

@@ -1,24 +1,32 @@
-import type { Core } from "./_core.ts";
+import { Deadline } from "../../internal/deadline.ts";
+import { describeType } from "../../internal/errors.ts";
 import { bindable } from "../address/_permissions.ts";
 import { alternatives, raceConnect } from "../address/_race.ts";
 import { SocketAddress } from "../address/address.ts";
-import { BindError, ConnectError, ConnectTimeoutError, describeType, wrapError } from "../errors.ts";
-import type { Timer } from "../loop/_loop.ts";
-import type { ChannelPromise } from "../loop/future.ts";
+import { BindError, ConnectError, ConnectTimeoutError, wrapError } from "../errors.ts";
+import { type ChannelPromise, futures } from "../loop/future.ts";
 import type { Transport, TransportSocket } from "../transport.ts";
+import type { Core } from "./_core.ts";
 
-/** Gets a channel its socket, by binding or connecting. It exists only until then. */
+/** Gets a channel its socket, by binding or connecting. */
 export class Opener {
   readonly #core: Core;
-  readonly #transport: Transport;
-  readonly #cancelled = new AbortController();
-  #timer: Timer | undefined;
-  #isExpected = false;
+  #transport: Transport;
+  #remote: SocketAddress | undefined;
+  // These exist only until the socket does.
+  #cancelled: AbortController | undefined;
+  #timeout: Deadline | undefined;
   #work: Promise<void> | undefined;
+  #isExpected = false;
 
-  constructor(core: Core, transport: Transport = core.transport) {
+  constructor(core: Core) {
     this.#core = core;
-    this.#transport = transport;
+    this.#transport = core.transport;
+  }
+
+  /** The address that was given to `connect`. */
+  get remote(): SocketAddress | undefined {
+    return this.#remote;
   }
 
   /** Whether a socket is on its way, so that a close can still send what was written. */
@@ -26,9 +34,16 @@ export class Opener {
     return this.#isExpected || this.#work !== undefined;
   }
 
-  /** Aborts when the channel closes. */
+  /** Aborts if the channel closes before it has its socket. */
   get signal(): AbortSignal {
+    this.#cancelled ??= new AbortController();
+    if (this.#core.phase === "closed") this.#cancelled.abort(this.#core.cause);
     return this.#cancelled.signal;
+  }
+
+  /** Opens the socket in another way than the channel's transport does. */
+  openWith(transport: Transport): void {
+    this.#transport = transport;
   }
 
   /** Starts the connect timeout, which a bootstrap does before the look-up. */
@@ -38,101 +53,115 @@ export class Opener {
     if (this.#isExpected || !core.isOpen) return;
     this.#isExpected = true;
     if (timeout === 0) return;
-    this.#timer = core.loop.schedule(() => {
+    this.#timeout = Deadline.after(core.loop, timeout, () => {
       const message = `Cannot connect to ${remote}: no answer within CONNECT_TIMEOUT_MILLIS (${timeout} ms)`;
       core.closeForcibly(new ConnectTimeoutError(message, { code: "ETIMEDOUT" }));
-    }, timeout);
+    });
   }
 
   /** Stops opening. The result settles once any socket that was on its way is closed. */
   cancel(): Promise<void> | undefined {
-    this.#timer?.cancel();
-    this.#cancelled.abort(this.#core.closeCause);
+    this.#timeout?.cancel();
+    this.#cancelled?.abort(this.#core.cause);
     return this.#work;
   }
 
   bind(address: SocketAddress, promise: ChannelPromise): void {
-    const core = this.#core;
-    const transport = this.#transport;
-    if (!this.#may("bind", address, core.socket !== undefined, promise)) return;
-    this.#open(promise, false, async () => {
-      try {
-        if (!transport.bind) throw new Error(`${transport.name} cannot choose its local address`);
-        return await transport.bind(bindable(address), { options: core.config.socketOptions, signal: this.signal });
-      } catch (error) {
-        throw wrapError(`bind ${address}`, error, BindError);
-      }
-    });
+    const error = this.#refusal("bind", address, this.#core.socket !== undefined);
+    if (error) promise.tryFailure(error);
+    else this.#open(promise, false, () => this.#bind(address));
   }
 
   connect(remote: SocketAddress, local: SocketAddress | undefined, promise: ChannelPromise): void {
-    const core = this.#core;
-    const transport = this.#transport;
-    const { socket } = core;
-    if (!this.#may("connect to", remote, core.remoteAddress !== undefined, promise)) return;
-    core.peerName = remote.hostname;
+    const error = this.#refusal("connect to", remote, this.#core.remoteAddress !== undefined);
+    if (error) {
+      promise.tryFailure(error);
+      return;
+    }
+    this.#remote = remote;
     this.expect(remote);
-    this.#open(promise, true, async () => {
-      try {
-        if (!(socket ? socket.connect : transport.connect)) throw new Error(`${transport.name} cannot connect`);
-        if (socket && local) throw new Error(`the channel is already bound to ${socket.localAddress}`);
-        if (socket) return await socket.connect!(remote, this.signal), socket;
-        const options = core.config.socketOptions;
-        const localAddress = local && bindable(local);
-        return await raceConnect(
-          alternatives.get(remote) ?? [remote],
-          (address, signal) => transport.connect!(address, { options, localAddress, signal }),
-          this.signal,
-        );
-      } catch (error) {
-        throw wrapError(`connect to ${remote}`, error, ConnectError);
-      }
-    });
+    this.#open(promise, true, () => this.#connect(remote, local));
   }
 
-  #may(action: string, address: SocketAddress, isDone: boolean, promise: ChannelPromise): boolean {
+  #refusal(action: string, address: SocketAddress, isDone: boolean): Error | undefined {
     const core = this.#core;
-    let error;
     if (!(address instanceof SocketAddress)) {
-      error = new TypeError(`Cannot ${action} ${describeType(address)}: expected a SocketAddress`);
-    } else if (this.signal.aborted || !(core.isOpen || this.#isExpected)) error = core.closedError("open");
-    else if (!core.isRegistered) error = new Error(`Cannot ${action} ${address}: the channel is not registered`);
-    else if (isDone || this.#work) error = new Error(`Cannot ${action} ${address}: ${core.channel} already has`);
-    if (error) promise.tryFailure(error);
-    return !error;
+      return new TypeError(`Cannot ${action} ${describeType(address)}: expected a SocketAddress`);
+    }
+    if (core.phase === "closed" || !(core.isOpen || this.#isExpected)) return core.closedError("open");
+    if (!core.isRegistered) return new Error(`Cannot ${action} ${address}: the channel is not registered`);
+    if (isDone || this.#work) return new Error(`Cannot ${action} ${address}: ${core.channel} already has`);
+  }
+
+  async #bind(address: SocketAddress): Promise<TransportSocket> {
+    const transport = this.#transport;
+    const options = this.#core.config.socketOptions;
+    try {
+      if (!transport.bind) throw new Error(`${transport.name} cannot choose its local address`);
+      return await transport.bind(bindable(address), { options, signal: this.signal });
+    } catch (error) {
+      throw wrapError(`bind ${address}`, error, BindError);
+    }
+  }
+
+  async #connect(remote: SocketAddress, local: SocketAddress | undefined): Promise<TransportSocket> {
+    const transport = this.#transport;
+    const { socket: bound, config } = this.#core;
+    try {
+      if (!(bound ?? transport).connect) throw new Error(`${transport.name} cannot connect`);
+      if (bound && local) throw new Error(`the channel is already bound to ${bound.localAddress}`);
+      if (bound) {
+        await bound.connect!(remote, this.signal);
+        return bound;
+      }
+      const request = { options: config.socketOptions, localAddress: local && bindable(local) };
+      return await raceConnect(
+        alternatives.get(remote) ?? [remote],
+        (address, signal) => transport.connect!(address, { ...request, signal }),
+        this.signal,
+      );
+    } catch (error) {
+      throw wrapError(`connect to ${remote}`, error, ConnectError);
+    }
   }
 
   #open(promise: ChannelPromise, isConnect: boolean, open: () => Promise<TransportSocket>): void {
     const core = this.#core;
     const bound = core.socket;
-    // A failure is reported after the close, so that whoever awaits it finds the socket already freed.
-    const fail = (): unknown => core.closeFuture.addListener(() => promise.tryFailure(failureOf(core)));
+    let failure: unknown;
     const run = async (): Promise<void> => {
       try {
         const socket = await open();
-        if (this.signal.aborted) return void (socket === bound || await socket.close());
-        core.adopt(socket, isConnect || core.transport.kind !== "stream");
+        if (core.phase !== "closed") core.adopt(socket, isConnect || core.transport.kind !== "stream");
+        else if (socket !== bound) await socket.close();
       } catch (error) {
-        if (!this.signal.aborted) core.closeCause ??= error;
+        failure = error;
       }
     };
+    core.captureScope();
     this.#work = run();
     this.#work.then(() => {
       this.#work = undefined;
-      if (this.signal.aborted || !core.socket || (isConnect && !core.remoteAddress) || core.closeCause !== undefined) {
-        core.closeForcibly();
-        return fail();
-      }
-      this.#timer?.cancel();
-      core.opener = undefined;
-      promise.trySuccess();
-      if (isConnect) core.activate();
-      else core.loop.enqueue(() => core.activate());
+      if (failure === undefined && core.phase !== "closed") return this.#opened(promise, isConnect);
+      core.closeForcibly(failure);
+      // The failure is reported after the close, so that whoever awaits it finds the socket already freed.
+      futures.whenDone(core.closeFuture, () => promise.tryFailure(failureOf(core)));
     });
+  }
+
+  #opened(promise: ChannelPromise, isConnect: boolean): void {
+    const core = this.#core;
+    this.#timeout?.cancel();
+    this.#timeout = undefined;
+    this.#cancelled = undefined;
+    this.#isExpected = false;
+    promise.trySuccess();
+    if (isConnect) core.activate(true);
+    else core.execute(() => core.activate());
   }
 }
 
 /** Why a channel that was being opened is closed. */
 export function failureOf(core: Core): unknown {
-  return core.closeCause ?? core.closedError("open");
+  return core.cause ?? core.closedError("open");
 }

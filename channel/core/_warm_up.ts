@@ -9,7 +9,9 @@ let sockets = 0;
  * runs the parser once while it still can. That takes about 30 ms.
  */
 export function prepareForExhaustion(isListener: boolean): void {
-  if (sockets >= MANY_SOCKETS || (sockets += isListener ? MANY_SOCKETS : 1) < MANY_SOCKETS) return;
+  if (sockets >= MANY_SOCKETS) return;
+  sockets += isListener ? MANY_SOCKETS : 1;
+  if (sockets < MANY_SOCKETS) return;
   if (Deno.build.os !== "linux" || "WorkerGlobalScope" in globalThis) return;
   try {
     const { stripTypeScriptTypes } = process.getBuiltinModule("node:module") as {

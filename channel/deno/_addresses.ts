@@ -1,6 +1,7 @@
+import { messageOf } from "../../internal/errors.ts";
 import { systemHost } from "../address/_permissions.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
-import { messageOf, UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
+import { UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
 
 export function fromDeno(address: Deno.Addr): SocketAddress {
   if ("hostname" in address) return new InetSocketAddress(address.hostname, address.port);

@@ -1,8 +1,8 @@
 import type { Memory } from "../../buffer/_memory.ts";
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
-import type { Entry } from "../core/_write_queue.ts";
 import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
+import type { Entry } from "../core/_write_queue.ts";
 import { log } from "../logger.ts";
 import type { OutboundQueue } from "../transport.ts";
 import { fromDeno } from "./_addresses.ts";
@@ -47,13 +47,17 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   protected begin(): Promise<number | null> {
-    const buf = this.#incoming = this.events.allocateReadBuffer();
+    const buf = this.events.allocateReadBuffer();
+    this.#incoming = buf;
     const { bytes, capacity } = internals.memory(buf);
     return this.#conn.read(bytes.length === capacity ? bytes : bytes.subarray(0, capacity));
   }
 
   protected finish(length: number | null): ByteBuf | null {
-    if (length === null) return this.abandon(), null;
+    if (length === null) {
+      this.abandon();
+      return null;
+    }
     const buf = this.#incoming!;
     this.#incoming = undefined;
     internals.filled(buf, length);
@@ -71,14 +75,15 @@ export class DenoStream extends CompletionSocket<number | null> {
     let bytes: Uint8Array;
     if (first.length >= JOIN_BELOW || first.next?.memory === undefined) {
       bytes = first.bytes()!;
-      (this.#outgoing = first.memory!).refCnt++;
+      this.#outgoing = first.memory!.retain();
     } else {
       let size = 0;
       for (let entry: Entry | undefined = first; entry?.memory && size < JOIN_LIMIT; entry = entry.next) {
         size += entry.length;
       }
-      using joined = this.events.channel.alloc.buffer(size = Math.min(size, JOIN_LIMIT));
-      queue.gather(bytes = internals.memory(joined).view(0, size));
+      using joined = this.events.channel.alloc.buffer(Math.min(size, JOIN_LIMIT));
+      bytes = internals.memory(joined).view(0, joined.capacity);
+      queue.gather(bytes);
       this.#outgoing = internals.memory(joined.retain());
     }
     this.#queue = queue;
@@ -101,8 +106,9 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   readonly #wrote = (result: unknown): void => {
-    this.#outgoing!.drop();
-    this.#outgoing = this.#writing = undefined;
+    this.#outgoing!.release();
+    this.#outgoing = undefined;
+    this.#writing = undefined;
     if (this.isClosed) return;
     if (this.#deferredOptions) this.#applyDeferredOptions();
     if (typeof result !== "number") return this.events.writable(result);
@@ -124,7 +130,7 @@ export class DenoStream extends CompletionSocket<number | null> {
     if (this.localAddress.path !== undefined) return false;
     const conn = this.#conn as Deno.TcpConn;
     // Deno refuses to set an option while a write is pending.
-    if (this.#writing) (this.#deferredOptions ??= new Map()).set(option, value);
+    if (this.#writing) this.#deferredOptions = new Map(this.#deferredOptions).set(option, value);
     else if (option === ChannelOption.TCP_NODELAY) conn.setNoDelay(value as boolean);
     else conn.setKeepAlive(value as boolean);
     return true;

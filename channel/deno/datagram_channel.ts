@@ -1,11 +1,12 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { checkInteger, checkOptions } from "../../internal/checks.ts";
-import type { Core } from "../core/_core.ts";
+import { describeType } from "../../internal/errors.ts";
 import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
+import { coreOf } from "../core/_core.ts";
+import { wrapError } from "../errors.ts";
 import { DatagramPacket } from "../message/datagram_packet.ts";
-import { describeType, wrapError } from "../errors.ts";
 import type { OpenRequest, OutboundQueue, Transport } from "../transport.ts";
 import { explainLookup, fromDeno, hasUnstableNet, toDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
@@ -199,7 +200,7 @@ export class DenoDatagramChannel extends Channel {
 
   async #membership(action: "join" | "leave", group: string, options: MulticastOptions): Promise<void> {
     const address = new InetSocketAddress(group, 0);
-    const socket = (this.unsafe as Core).socket;
+    const socket = coreOf(this).socket;
     try {
       if (address.isUnresolved) throw new TypeError("expected an IP address");
       if (!(socket instanceof DenoDatagramSocket)) throw new Error("the channel is not bound");

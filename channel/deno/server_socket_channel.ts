@@ -1,5 +1,5 @@
+import { type ThreadSupport, threadSupport } from "../_threads.ts";
 import { bindSocketFile } from "../address/_socket_file.ts";
-import { type ThreadSupport, threadSupport } from "../core/_threads.ts";
 import { DomainSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";

@@ -1,8 +1,29 @@
 import { Loop, type Timer } from "../loop/_loop.ts";
 
+/** A timer, and its turn among those with the same deadline. */
+interface Slot {
+  readonly timer: Timer;
+  readonly deadline: number;
+  readonly serial: number;
+}
+
+function isBefore(a: Slot, b: Slot): boolean {
+  return a.deadline < b.deadline || (a.deadline === b.deadline && a.serial < b.serial);
+}
+
 /** A loop whose clock moves only when told to. */
 export class VirtualLoop extends Loop {
+  readonly #onError: (error: unknown) => void;
+  /** A binary heap. A cancelled timer stays in it until it is due, or until most of the heap is like that. */
+  #heap: Slot[] = [];
+  #serials = 0;
   #now = 0;
+
+  /** `onError` gets what a task or a timer throws or rejects with. */
+  constructor(onError: (error: unknown) => void) {
+    super();
+    this.#onError = onError;
+  }
 
   override now(): number {
     return this.#now;
@@ -10,6 +31,8 @@ export class VirtualLoop extends Loop {
 
   override arm(timer: Timer): Timer {
     this.timers.add(timer);
+    if (this.#heap.length > 2 * this.timers.size + 16) this.#dropCancelled();
+    this.#push({ timer, deadline: timer.deadline, serial: this.#serials++ });
     return timer;
   }
 
@@ -17,19 +40,57 @@ export class VirtualLoop extends Loop {
     this.enqueue(task);
   }
 
+  override runTask(_what: string, task: () => unknown): void {
+    try {
+      const result = task();
+      if (result instanceof Promise) result.catch(this.#onError);
+    } catch (error) {
+      this.#onError(error);
+    }
+  }
+
   /** Runs the tasks, and each timer that falls due in the next `millis`, at its own time. */
   advance(millis: number): void {
     const end = this.#now + millis;
-    for (;;) {
+    this.runAllTasks();
+    while (this.#heap.length > 0 && this.#heap[0].deadline <= end) {
+      const { timer, deadline } = this.#pop();
+      if (timer.isCancelled) continue;
+      this.#now = Math.max(this.#now, deadline);
+      timer.run();
       this.runAllTasks();
-      let next: Timer | undefined;
-      for (const timer of this.timers) {
-        if (timer.deadline <= end && !(next && next.deadline <= timer.deadline)) next = timer;
-      }
-      if (!next) break;
-      this.#now = Math.max(this.#now, next.deadline);
-      next.run();
     }
     this.#now = Math.max(this.#now, end);
+  }
+
+  /** A sorted array is a heap. */
+  #dropCancelled(): void {
+    this.#heap = this.#heap.filter(({ timer }) => !timer.isCancelled).sort((a, b) => isBefore(a, b) ? -1 : 1);
+  }
+
+  #push(slot: Slot): void {
+    const heap = this.#heap;
+    let at = heap.length;
+    while (at > 0 && isBefore(slot, heap[(at - 1) >> 1])) {
+      heap[at] = heap[(at - 1) >> 1];
+      at = (at - 1) >> 1;
+    }
+    heap[at] = slot;
+  }
+
+  #pop(): Slot {
+    const heap = this.#heap;
+    const first = heap[0];
+    const last = heap.pop()!;
+    if (heap.length === 0) return first;
+    let at = 0;
+    for (let child = 1; child < heap.length; child = 2 * at + 1) {
+      if (child + 1 < heap.length && isBefore(heap[child + 1], heap[child])) child++;
+      if (!isBefore(heap[child], last)) break;
+      heap[at] = heap[child];
+      at = child;
+    }
+    heap[at] = last;
+    return first;
   }
 }

@@ -1,11 +1,12 @@
-import { discard, retain } from "../../buffer/reference_counted.ts";
+import { retain } from "../../buffer/reference_counted.ts";
 import { checkMillis } from "../../internal/checks.ts";
-import type { Core } from "../core/_core.ts";
+import { discard } from "../../internal/counted.ts";
+import { Queue } from "../../internal/queue.ts";
 import { SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
+import { type Core, coreOf } from "../core/_core.ts";
 import { log } from "../logger.ts";
-import { Queue } from "../../internal/queue.ts";
 import type { HandlerOrInitializer } from "../pipeline/handler.ts";
 import type { Transport, TransportSocket } from "../transport.ts";
 import { VirtualLoop } from "./_virtual_loop.ts";
@@ -28,7 +29,10 @@ function socketInto(written: Queue<unknown>): TransportSocket {
     read() {},
     close() {},
     write(queue) {
-      for (let entry; (entry = queue.first); queue.remove()) written.push(retain(entry.message));
+      while (queue.first) {
+        written.push(retain(queue.first.message));
+        queue.remove();
+      }
       return true;
     },
   };
@@ -49,7 +53,7 @@ function socketInto(written: Queue<unknown>): TransportSocket {
  * ```
  */
 export class EmbeddedChannel extends Channel {
-  readonly #loop = new VirtualLoop();
+  readonly #loop = new VirtualLoop((error) => this.#errors.push(error));
   readonly #inbound = new Queue<unknown>();
   readonly #outbound: Queue<unknown>;
   readonly #errors: unknown[] = [];
@@ -60,7 +64,7 @@ export class EmbeddedChannel extends Channel {
     super(TRANSPORT, { socket: socketInto(written) });
     this.#outbound = written;
     this.config.setOption(ChannelOption.PAUSE_READS_AT_PENDING_BYTES, 0);
-    this.#core.closer.lingers = false;
+    this.#core.closer.neverLinger();
     this.#core.pipeline.unhandled = {
       message: (message) => this.#inbound.push(message),
       error: (error) => this.#errors.push(error),
@@ -71,7 +75,7 @@ export class EmbeddedChannel extends Channel {
   }
 
   get #core(): Core {
-    return this.unsafe as Core;
+    return coreOf(this);
   }
 
   /** Delivers messages as one read, whatever `AUTO_READ` says. Returns whether `readInbound` has something. */
@@ -92,6 +96,8 @@ export class EmbeddedChannel extends Channel {
       this.write(message).addListener(({ isSuccess, cause }) => isSuccess || this.#errors.push(cause));
     }
     this.flush();
+    this.#loop.advance(0);
+    if (this.#core.output.hasUnflushed) this.flush(); // A handler has passed a write on in a task.
     this.runPendingTasks();
     return this.#outbound.length > 0;
   }
@@ -120,23 +126,29 @@ export class EmbeddedChannel extends Channel {
     throw first;
   }
 
-  /** Resolves once every async `channelRead` and initializer has settled, then acts as `runPendingTasks`. */
+  /**
+   * Resolves once every async `channelRead` has settled, and every initializer has settled or waits for its next
+   * message. Then it acts as `runPendingTasks`.
+   */
   async settle(): Promise<void> {
-    do await new Promise((resolve) => setTimeout(resolve)); while (this.#core.pipeline.running > 0);
+    let flow;
+    do {
+      await new Promise((resolve) => setTimeout(resolve));
+      flow = this.#core.pipeline.flow;
+    } while (flow?.isRunning && !flow.awaitsInput);
     this.runPendingTasks();
   }
 
   /** Ends the input, as a peer's half-close does. */
   shutdownInput(): void {
-    this.#core.inbound.end();
+    this.#core.input.end();
     this.runPendingTasks();
   }
 
   /** Ends the input and closes. Returns whether any message is left to read, in either direction. */
   finish(): boolean {
-    if (this.isOpen) this.#core.closer.isAutomatic = true;
-    this.#core.inbound.end();
-    if (this.isOpen) this.close();
+    this.#core.input.end();
+    this.#core.closer.closeGently();
     this.runPendingTasks();
     return this.#inbound.length + this.#outbound.length > 0;
   }

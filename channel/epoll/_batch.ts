@@ -1,5 +1,5 @@
 import type { OutboundQueue } from "../transport.ts";
-import { addressOf, errno, libc } from "./_libc.ts";
+import { addressOf, libc, orErrno } from "./_libc.ts";
 import { MSG_NOSIGNAL } from "./_send.ts";
 
 /** The most calls in a batch, and the most bytes in one of them. Larger transfers gain nothing. */
@@ -55,9 +55,8 @@ export class Batch {
     const addresses = this.#addresses;
     const members = this.#reset();
     const { recvAt } = libc;
-    for (let i = 0, size = members.length; i < size; i++) {
-      const count = recvAt(calls[3 * i], addresses[i], calls[3 * i + 2], 0);
-      calls[3 * i + 2] = count < 0 ? -errno[0] : count;
+    for (let i = 0; i < members.length; i++) {
+      calls[3 * i + 2] = orErrno(recvAt(calls[3 * i], addresses[i], calls[3 * i + 2], 0));
     }
     for (let i = 0; i < members.length; i++) members[i].received(calls[3 * i + 2], this.#bytes, calls[3 * i + 1]);
   }
@@ -69,8 +68,7 @@ export class Batch {
     const size = this.#members.length;
     const { sendAt } = libc;
     for (let i = this.#made; i < size; i++) {
-      const count = sendAt(calls[3 * i], addresses[i], calls[3 * i + 2], MSG_NOSIGNAL);
-      calls[3 * i + 2] = count < 0 ? -errno[0] : count;
+      calls[3 * i + 2] = orErrno(sendAt(calls[3 * i], addresses[i], calls[3 * i + 2], MSG_NOSIGNAL));
     }
     this.#made = size;
   }
@@ -86,7 +84,8 @@ export class Batch {
   #reset(): BatchMember[] {
     const members = this.#members;
     this.#members = [];
-    this.#used = this.#made = 0;
+    this.#used = 0;
+    this.#made = 0;
     return members;
   }
 }

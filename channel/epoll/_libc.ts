@@ -1,4 +1,4 @@
-import { Ledger } from "../core/_threads.ts";
+import { Ledger } from "../_threads.ts";
 
 const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },
@@ -115,6 +115,11 @@ export function check(result: number): number {
   return result;
 }
 
+/** A call's result, or its `errno` negated. */
+export function orErrno(result: number): number {
+  return result < 0 ? -errno[0] : result;
+}
+
 /** Checks a new descriptor, and enters it in the worker's ledger. */
 export function own(fd: number): number {
   check(fd);
@@ -144,6 +149,6 @@ export function addressOf(view: Uint8Array | BigUint64Array): bigint {
 load();
 Ledger.closer = {
   module: import.meta.url,
-  close: (fd) => void libc?.close(fd),
-  sever: (fd) => void libc?.shutdown(fd, SHUT_RDWR),
+  close: (fd) => libc?.close(fd),
+  sever: (fd) => libc?.shutdown(fd, SHUT_RDWR),
 };

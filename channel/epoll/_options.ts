@@ -1,4 +1,4 @@
-import { ChannelOption as O } from "../config/option.ts";
+import { ChannelOption } from "../config/option.ts";
 import { check, libc } from "./_libc.ts";
 import { AF_INET6, AF_UNIX } from "./_sockaddr.ts";
 
@@ -12,24 +12,25 @@ const IPV6_TCLASS = 67;
 /** The word of `struct tcp_info` that holds a listener's backlog. */
 const TCPI_SACKED = 7;
 
-export const SOCKET_OPTIONS: ReadonlyMap<O<unknown>, [level: number, name: number, isFlag?: boolean]> = new Map<
-  O<unknown>,
-  [number, number, boolean?]
->([
-  [O.SO_REUSEADDR, [SOCKET, 2, true]],
-  [O.SO_BROADCAST, [SOCKET, 6, true]],
-  [O.SO_SNDBUF, [SOCKET, 7]],
-  [O.SO_RCVBUF, [SOCKET, 8]],
-  [O.SO_KEEPALIVE, [SOCKET, 9, true]],
-  [O.SO_LINGER, [SOCKET, 13]],
-  [O.SO_REUSEPORT, [SOCKET, 15, true]],
-  [O.IP_TOS, [IP, 1]],
-  [O.TCP_NODELAY, [TCP, 1, true]],
-  [O.TCP_KEEPIDLE, [TCP, 4]],
-  [O.TCP_KEEPINTVL, [TCP, 5]],
-  [O.TCP_KEEPCNT, [TCP, 6]],
-  [O.TCP_USER_TIMEOUT, [TCP, 18]],
-]);
+export const SOCKET_OPTIONS: ReadonlyMap<ChannelOption<unknown>, [level: number, name: number, isFlag?: boolean]> =
+  new Map<
+    ChannelOption<unknown>,
+    [number, number, boolean?]
+  >([
+    [ChannelOption.SO_REUSEADDR, [SOCKET, 2, true]],
+    [ChannelOption.SO_BROADCAST, [SOCKET, 6, true]],
+    [ChannelOption.SO_SNDBUF, [SOCKET, 7]],
+    [ChannelOption.SO_RCVBUF, [SOCKET, 8]],
+    [ChannelOption.SO_KEEPALIVE, [SOCKET, 9, true]],
+    [ChannelOption.SO_LINGER, [SOCKET, 13]],
+    [ChannelOption.SO_REUSEPORT, [SOCKET, 15, true]],
+    [ChannelOption.IP_TOS, [IP, 1]],
+    [ChannelOption.TCP_NODELAY, [TCP, 1, true]],
+    [ChannelOption.TCP_KEEPIDLE, [TCP, 4]],
+    [ChannelOption.TCP_KEEPINTVL, [TCP, 5]],
+    [ChannelOption.TCP_KEEPCNT, [TCP, 6]],
+    [ChannelOption.TCP_USER_TIMEOUT, [TCP, 18]],
+  ]);
 
 const words = new Int32Array(8);
 const size = new Int32Array(1);
@@ -40,31 +41,31 @@ function query(fd: number, level: number, name: number): Int32Array {
   return words;
 }
 
-function rowFor(family: number, option: O<unknown>): [number, number, boolean?] | undefined {
+function rowFor(family: number, option: ChannelOption<unknown>): [number, number, boolean?] | undefined {
   const row = SOCKET_OPTIONS.get(option);
-  const needsIp = row?.[0] !== SOCKET || option === O.SO_KEEPALIVE || option === O.SO_REUSEPORT;
+  const needsIp = row?.[0] !== SOCKET || option === ChannelOption.SO_KEEPALIVE || option === ChannelOption.SO_REUSEPORT;
   return family === AF_UNIX && needsIp ? undefined : row;
 }
 
-export function setSocketOption(fd: number, family: number, option: O<unknown>, value: unknown): boolean {
+export function setSocketOption(fd: number, family: number, option: ChannelOption<unknown>, value: unknown): boolean {
   const row = rowFor(family, option);
-  const isLinger = option === O.SO_LINGER;
+  const isLinger = option === ChannelOption.SO_LINGER;
   const number = Number(value);
   if (!row) return false;
   words[0] = isLinger ? Number(number >= 0) : number;
   words[1] = Math.max(number, 0);
   check(libc.setsockopt(fd, row[0], row[1], words, isLinger ? 8 : 4));
   // An IPv6 socket may carry IPv4 too, so it gets both.
-  if (option === O.IP_TOS && family === AF_INET6) check(libc.setsockopt(fd, IPV6, IPV6_TCLASS, words, 4));
+  if (option === ChannelOption.IP_TOS && family === AF_INET6) check(libc.setsockopt(fd, IPV6, IPV6_TCLASS, words, 4));
   return true;
 }
 
-export function getSocketOption(fd: number, family: number, option: O<unknown>): unknown {
-  if (option === O.IP_TOS && family === AF_INET6) return query(fd, IPV6, IPV6_TCLASS)[0];
+export function getSocketOption(fd: number, family: number, option: ChannelOption<unknown>): unknown {
+  if (option === ChannelOption.IP_TOS && family === AF_INET6) return query(fd, IPV6, IPV6_TCLASS)[0];
   const row = rowFor(family, option);
   if (!row) return undefined;
   const [value, seconds] = query(fd, row[0], row[1]);
-  if (option === O.SO_LINGER) return value ? seconds : -1;
+  if (option === ChannelOption.SO_LINGER) return value ? seconds : -1;
   return row[2] ? value !== 0 : value;
 }
 

@@ -68,7 +68,8 @@ export class Poller {
   }
 
   static add(watcher: Watcher): Poller {
-    const poller = Poller.#current ??= new Poller();
+    Poller.#current ??= new Poller();
+    const poller = Poller.#current;
     while (poller.#watchers.length <= watcher.fd) poller.#watchers.push(undefined);
     poller.#watchers[watcher.fd] = watcher;
     poller.#size++;
@@ -91,7 +92,8 @@ export class Poller {
     Poller.#current = undefined;
     const free = (): void => [this.#fd, this.#waker[0]].forEach(closeFd);
     closeFd(this.#waker[1]);
-    return this.#parked ? this.#parked.then(free) : void free();
+    if (this.#parked) return this.#parked.then(free);
+    free();
   }
 
   readonly #turn = (): void => {
@@ -100,7 +102,8 @@ export class Poller {
     // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
     for (const deadline = now + TURN_MILLIS; now < deadline && this.#size > 0 && this.#fetch();) {
       this.#dispatch(deadline);
-      this.#busyAt = now = performance.now();
+      now = performance.now();
+      this.#busyAt = now;
     }
     if (this.#size === 0) return;
     if (now - this.#busyAt > SPIN_MILLIS) this.#park();
@@ -114,8 +117,9 @@ export class Poller {
     // that peer may be waiting for an async handler.
     const until = this.#count === 1 ? 0 : performance.now() + LULL_MILLIS;
     this.#next = 0;
-    do this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
-     while (this.#count === 0 && until > 0 && performance.now() < until);
+    do {
+      this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
+    } while (this.#count === 0 && until > 0 && performance.now() < until);
     return this.#count > 0;
   }
 

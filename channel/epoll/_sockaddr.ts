@@ -1,6 +1,6 @@
-import { ipToBytes, parseIp } from "../../internal/ip.ts";
+import { ipToBytes, joinHostPort, parseIp } from "../../internal/ip.ts";
 import { netPermission, systemHost } from "../address/_permissions.ts";
-import { DomainSocketAddress, InetSocketAddress, joinHostPort, type SocketAddress } from "../address/address.ts";
+import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
 import { check, cString, libc } from "./_libc.ts";
 
@@ -78,7 +78,10 @@ function authorizePath(path: string): void {
  * name must be allowed as a name, and none of the addresses that the system gives for it may be denied.
  */
 export async function authorize(address: SocketAddress): Promise<SocketAddress[]> {
-  if (address instanceof DomainSocketAddress) return authorizePath(address.path), [address];
+  if (address instanceof DomainSocketAddress) {
+    authorizePath(address.path);
+    return [address];
+  }
   if (!(address instanceof InetSocketAddress)) {
     throw new UnsupportedAddressTypeError(`Cannot use ${address}: expected an Internet or Unix socket address`);
   }

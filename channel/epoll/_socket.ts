@@ -9,6 +9,11 @@ import { AF_UNIX, encode, SOCK_STREAM } from "./_sockaddr.ts";
 
 let serials = 0;
 
+function nextSerial(): number {
+  serials = (serials + 1) & 0x3fffffff;
+  return serials;
+}
+
 /** Opens a socket for an address's family, applies the options and binds it, or leaves no descriptor behind. */
 export function openSocket(family: number, options: OpenRequest["options"], local?: SocketAddress): number {
   const fd = own(libc.socket(family, SOCK_STREAM | NONBLOCK | CLOEXEC, 0));
@@ -28,7 +33,7 @@ export function openSocket(family: number, options: OpenRequest["options"], loca
 export abstract class EpollSocket implements Watcher {
   readonly fd: number;
   readonly family: number;
-  readonly serial: number = serials = serials + 1 & 0x3fffffff;
+  readonly serial: number = nextSerial();
   protected events!: SocketEvents;
   protected isClosed = false;
   protected poller: Poller | undefined;
@@ -76,7 +81,8 @@ export abstract class EpollSocket implements Watcher {
 
   #arm(): void {
     if (this.isClosed) return;
-    (this.poller ??= Poller.add(this)).change(this, this.#armed, this.#wanted);
+    this.poller ??= Poller.add(this);
+    this.poller.change(this, this.#armed, this.#wanted);
     this.#armed = this.#wanted;
   }
 

@@ -1,9 +1,10 @@
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
-import type { Entry } from "../core/_write_queue.ts";
-import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
-import { type FileRegion, shortFileError } from "../message/file_region.ts";
 import { abortable } from "../../internal/abort.ts";
+import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
+import type { Entry } from "../core/_write_queue.ts";
+import { type FileRegion, shortFileError } from "../message/file_region.ts";
 import type { OutboundQueue, TransportSocket } from "../transport.ts";
+import { type Batch, BATCH_BYTES, type BatchMember } from "./_batch.ts";
 import {
   check,
   CLOEXEC,
@@ -14,10 +15,10 @@ import {
   EINTR,
   errno,
   libc,
+  orErrno,
   own,
   systemError,
 } from "./_libc.ts";
-import { type Batch, BATCH_BYTES, type BatchMember } from "./_batch.ts";
 import { takeError } from "./_options.ts";
 import { IN, OUT } from "./_poller.ts";
 import { offered, sendEntries } from "./_send.ts";
@@ -78,8 +79,12 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
     if ((events & IN) === 0 || !this.isReading || this.#isBulk || this.#incoming !== undefined) return;
     try {
       const buf = this.events.allocateReadBuffer();
-      if ((this.#isBulk = buf.capacity > BATCH_BYTES)) buf.release();
-      else receives.add(this, (this.#incoming = buf).capacity);
+      this.#isBulk = buf.capacity > BATCH_BYTES;
+      if (this.#isBulk) buf.release();
+      else {
+        this.#incoming = buf;
+        receives.add(this, buf.capacity);
+      }
     } catch {
       // The allocator fails again in `read`, where the channel reports it.
     }
@@ -108,8 +113,12 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
     const isRetry = this.#hasRead;
     this.#hasRead = true;
     if (buf === undefined) {
-      if (isRetry && this.#retriesToSkip > 0) return void this.#retriesToSkip--;
-      const memory = internals.memory(buf = this.events.allocateReadBuffer());
+      if (isRetry && this.#retriesToSkip > 0) {
+        this.#retriesToSkip--;
+        return undefined;
+      }
+      buf = this.events.allocateReadBuffer();
+      const memory = internals.memory(buf);
       result = orErrno(libc.recv(this.fd, memory.bytes as Uint8Array<ArrayBuffer>, memory.capacity, 0));
     }
     if (result > 0) {
@@ -195,8 +204,4 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
     if (this.#file >= 0) closeFd(this.#file);
     this.#file = -1;
   }
-}
-
-function orErrno(result: number): number {
-  return result < 0 ? -errno[0] : result;
 }

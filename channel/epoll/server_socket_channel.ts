@@ -1,10 +1,10 @@
-import type { Core } from "../core/_core.ts";
+import { abortable } from "../../internal/abort.ts";
+import { type ThreadSupport, threadSupport, type Ticket } from "../_threads.ts";
 import { bindSocketFile, removeIfSame } from "../address/_socket_file.ts";
-import { type ThreadSupport, threadSupport, type Ticket } from "../core/_threads.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
-import { abortable } from "../../internal/abort.ts";
+import { coreOf } from "../core/_core.ts";
 import type { OpenRequest, Transport, TransportSocket } from "../transport.ts";
 import {
   check,
@@ -137,7 +137,7 @@ export const threads: ThreadSupport = {
   mode: "handOver",
 
   detach(child): EpollTicket {
-    const stream = (child.unsafe as Core).socket as EpollStream;
+    const stream = coreOf(child).socket as EpollStream;
     const { fd, family } = stream;
     stream.detach();
     disown(fd);

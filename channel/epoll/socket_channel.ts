@@ -1,8 +1,8 @@
+import { abortable } from "../../internal/abort.ts";
 import { raceConnect } from "../address/_race.ts";
 import type { SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
-import { abortable } from "../../internal/abort.ts";
 import type { AcceptedSocket, OpenRequest, Transport } from "../transport.ts";
 import { requireLibc } from "./_libc.ts";
 import { SOCKET_OPTIONS } from "./_options.ts";

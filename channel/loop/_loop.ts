@@ -1,7 +1,8 @@
+import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import { checkMillis, checkOptions } from "../../internal/checks.ts";
+import { Queue } from "../../internal/queue.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
-import { Queue } from "../../internal/queue.ts";
 import type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./event_loop.ts";
 import type { ChannelFuture } from "./future.ts";
 
@@ -62,13 +63,14 @@ export class Timer implements ScheduledTask {
       this.deadline += (missed + 1) * this.#period;
       this.#loop.arm(this);
     }
-    runLogged("A scheduled task", this.#task, undefined);
+    this.#loop.runTask("A scheduled task", this.#task);
   }
 
   cancel(): boolean {
     if (!this.#loop.timers.delete(this)) return false;
     clearTimeout(this.handle);
-    return this.isCancelled = true;
+    this.isCancelled = true;
+    return true;
   }
 
   /** Lets the process exit while this timer is pending. */
@@ -93,6 +95,8 @@ export class Loop implements EventLoop {
   isTerminated = false;
   readonly #residents = new Set<Resident>();
   readonly #tasks = new Queue<Task>();
+  /** For each task, the async scope of whoever queued it. */
+  readonly #scopes = new Queue<AsyncScope>();
   readonly #termination = Promise.withResolvers<void>();
   readonly #terminationHooks: Task[] = [];
   #isDraining = false;
@@ -142,6 +146,7 @@ export class Loop implements EventLoop {
   /** Like `execute`, but works after termination too, so that a closed channel's futures still settle. */
   enqueue(task: Task): void {
     this.#tasks.push(task);
+    this.#scopes.push(currentScope());
     if (this.#isDraining) return;
     this.#isDraining = true;
     queueMicrotask(this.#drain);
@@ -207,10 +212,21 @@ export class Loop implements EventLoop {
     return this.shutdownGracefully();
   }
 
+  /** Runs a task, whose failure has nobody to go to but the logger. */
+  runTask(what: string, task: Task): void {
+    runLogged(what, task, undefined);
+  }
+
   /** Runs every queued task now, with no budget. */
   protected runAllTasks(): void {
-    for (let task; (task = this.#tasks.shift());) runLogged("An event loop task", task, undefined);
+    while (this.#tasks.length > 0) this.#runNext();
   }
+
+  #runNext(): void {
+    runInScope(this.#scopes.shift(), this.#runQueued, this.#tasks.shift()!);
+  }
+
+  readonly #runQueued = (task: Task): void => this.runTask("An event loop task", task);
 
   #check(task: Task): void {
     if (typeof task !== "function") throw new TypeError(`Cannot run ${Deno.inspect(task)}: expected a function`);
@@ -229,9 +245,10 @@ export class Loop implements EventLoop {
   }
 
   readonly #drain = (): void => {
-    for (let task; (task = this.#tasks.shift());) {
-      if (task === AFTER_MICROTASKS) return queueMicrotask(this.#drain);
-      runLogged("An event loop task", task, undefined);
+    while (this.#tasks.length > 0) {
+      const yields = this.#tasks.peek() === AFTER_MICROTASKS;
+      this.#runNext();
+      if (yields) return queueMicrotask(this.#drain);
       // The count carries over between drains, so a chain of tasks and promises is caught too.
       if (++this.#tasksRun === TASKS_PER_CHECK && this.#isOverBudget()) return;
     }
@@ -240,7 +257,10 @@ export class Loop implements EventLoop {
 
   #isOverBudget(): boolean {
     this.#tasksRun = 0;
-    if (this.#budgetStart > 0) return this.#isSuspended = performance.now() - this.#budgetStart > BUDGET_MILLIS;
+    if (this.#budgetStart > 0) {
+      this.#isSuspended = performance.now() - this.#budgetStart > BUDGET_MILLIS;
+      return this.#isSuspended;
+    }
     this.#budgetStart = performance.now();
     setImmediate(() => {
       this.#budgetStart = 0;

@@ -1,5 +1,5 @@
-import type { Channel } from "../channel.ts";
 import type { AbortOptions } from "../../internal/abort.ts";
+import type { Channel } from "../channel.ts";
 import type { ChannelFuture } from "./future.ts";
 
 /** A timer made by an event loop. */

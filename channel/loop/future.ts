@@ -1,7 +1,9 @@
-import type { Core } from "../core/_core.ts";
+import type { AbortOptions } from "../../internal/abort.ts";
+import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import type { Channel } from "../channel.ts";
+import type { Core } from "../core/_core.ts";
 import { runLogged } from "../logger.ts";
-import { abortable, type AbortOptions } from "../../internal/abort.ts";
+import type { Context } from "../pipeline/_context.ts";
 
 /** Called once, when a future is done. */
 export type ChannelFutureListener<C extends Channel = Channel> = (future: ChannelFuture<C>) => unknown;
@@ -16,48 +18,62 @@ export const ChannelFutureListener: {
   readonly FIRE_EXCEPTION_ON_FAILURE: ChannelFutureListener;
 } = {
   CLOSE: (future) => future.channel.close(),
-  CLOSE_ON_FAILURE: (future) => future.isSuccess || future.channel.close(),
+  CLOSE_ON_FAILURE({ isSuccess, channel, cause }) {
+    if (isSuccess) return;
+    if (channel.isOpen) (channel.unsafe as Core).blame(cause);
+    channel.close();
+  },
   FIRE_EXCEPTION_ON_FAILURE: ({ isSuccess, channel, cause }) =>
-    isSuccess || channel.eventLoop.execute(() => channel.pipeline.fireExceptionCaught(cause)),
+    isSuccess || (channel.unsafe as Core).execute(() => channel.pipeline.fireExceptionCaught(cause)),
 };
-
-/** The place in a pipeline where a write began. */
-export interface WriteOrigin {
-  /** Someone waits for the write, so nothing that they would do next may be needed to finish it. */
-  writeAwaited(isUnflushed: boolean): void;
-  /** Resumes a waiter as a loop task, so that a loop of instant writes cannot starve I/O. */
-  resumeWriter(resume: () => void): void;
-  writeFailed(future: ChannelFuture): void;
-}
 
 /** The library's own access to a future's state. */
 export interface FutureInternals {
   settle(future: ChannelFuture, isSuccess: boolean, cause: unknown): boolean;
-  markWrite(future: ChannelFuture, origin: WriteOrigin): void;
+  /** Like `addListener`, but the failure does not count as observed. */
+  whenDone(future: ChannelFuture, listener: ChannelFutureListener): void;
+  /** Notes the handler that made the promise. */
+  markOrigin(future: ChannelFuture, origin: Context): void;
+  /** Has a failure reported if nobody observes it. */
+  markOperation(future: ChannelFuture): void;
+  /** Likewise for a write that begins at a context. Returns false if it began earlier. */
+  markWrite(future: ChannelFuture, origin: Context): boolean;
   markFlushed(future: ChannelFuture): void;
   isObserved(future: ChannelFuture): boolean;
 }
 
 export const futures = {} as FutureInternals;
 
-/** Listeners that each start an instant write would recurse without end, so past this depth they become loop tasks. */
+interface Registration {
+  readonly listener: ChannelFutureListener;
+  /** The stores of whoever added it. Whoever completes the future may be another connection. */
+  readonly scope: AsyncScope;
+  readonly observes: boolean;
+}
+
+/** Listeners that each complete another future would recurse without end, so past this depth they become loop tasks. */
 const DEEPEST = 8;
 let depth = 0;
 
-function notify(listener: ChannelFutureListener, future: ChannelFuture): void {
+function notify({ listener, scope }: Registration, future: ChannelFuture): void {
   depth++;
-  runLogged("A future's listener", listener, future);
-  depth--;
+  try {
+    runInScope(scope, (done) => runLogged("A future's listener", listener, done), future);
+  } finally {
+    depth--;
+  }
 }
 
 const DONE = 1;
 const SUCCESS = 2;
 const OBSERVED = 4;
-const UNFLUSHED = 8;
+const OPERATION = 8;
+const WRITE = 16;
+const UNFLUSHED = 32;
 
 /**
  * The outcome of a channel operation. Await it for the channel, or read its state and add listeners, which costs no
- * native promise. A failure that nobody observes is never an unhandled rejection.
+ * native promise. A failure that nobody observes goes to `exceptionCaught`, and is never an unhandled rejection.
  *
  * @example
  * ```ts
@@ -73,8 +89,8 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
   readonly channel: C;
   #flags = 0;
   #cause: unknown;
-  #listeners: ChannelFutureListener[] | undefined;
-  #origin: WriteOrigin | undefined;
+  #listeners: Registration[] | undefined;
+  #origin: Context | undefined;
 
   /** Futures come from a channel. @internal */
   constructor(channel: C) {
@@ -86,18 +102,26 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
       if (future.#flags & DONE) return false;
       future.#flags |= isSuccess ? DONE | SUCCESS : DONE;
       future.#cause = cause;
-      const listeners = future.#listeners;
-      future.#listeners = undefined;
-      if (listeners) { for (const listener of listeners) notify(listener, future); }
-      else if (!isSuccess) future.#origin?.writeFailed(future);
+      if (future.#listeners !== undefined) future.#notifyAll();
+      else if (!isSuccess) future.#reportIfUnobserved();
       return true;
     };
-    futures.markWrite = (future, origin) => {
-      if (future.#origin !== undefined) return;
+    futures.whenDone = (future, listener) => future.#register(listener, false);
+    futures.markOrigin = (future, origin) => {
       future.#origin = origin;
-      future.#flags |= UNFLUSHED;
     };
-    futures.markFlushed = (future) => void (future.#flags &= ~UNFLUSHED);
+    futures.markOperation = (future) => {
+      future.#flags |= OPERATION;
+    };
+    futures.markWrite = (future, origin) => {
+      if (future.#flags & WRITE) return false;
+      future.#origin = origin;
+      future.#flags |= OPERATION | WRITE | UNFLUSHED;
+      return true;
+    };
+    futures.markFlushed = (future) => {
+      future.#flags &= ~UNFLUSHED;
+    };
     futures.isObserved = (future) => (future.#flags & OBSERVED) !== 0;
   }
 
@@ -116,20 +140,19 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
     return this.#cause;
   }
 
-  /** Calls a listener when the future is done: at once if it already is, unless deep inside other listeners. A listener that throws is logged. */
+  /**
+   * Calls a listener when the future is done: at once if it already is, unless deep inside other listeners. A listener
+   * that throws is logged.
+   */
   addListener(listener: ChannelFutureListener<C>): this {
     if (typeof listener !== "function") throw new TypeError("Cannot add a listener that is not a function");
-    this.#flags |= OBSERVED;
-    if (this.isDone && depth >= DEEPEST) (this.channel.unsafe as Core).loop.enqueue(() => this.addListener(listener));
-    else if (this.isDone) notify(listener as ChannelFutureListener, this);
-    else if (this.#listeners) this.#listeners.push(listener as ChannelFutureListener);
-    else this.#listeners = [listener as ChannelFutureListener]; // A push would reserve room for 17.
+    this.#register(listener as ChannelFutureListener, true);
     return this;
   }
 
   /** Removes a listener that has not been called. */
   removeListener(listener: ChannelFutureListener<C>): this {
-    const index = this.#listeners?.indexOf(listener as ChannelFutureListener) ?? -1;
+    const index = this.#listeners?.findIndex((registration) => registration.listener === listener) ?? -1;
     if (index >= 0) this.#listeners!.splice(index, 1);
     return this;
   }
@@ -137,12 +160,26 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
   /** A native promise for the channel. It flushes a write that nobody flushed. A signal ends only the wait. */
   sync({ signal }: AbortOptions = {}): Promise<C> {
     const { promise, resolve, reject } = Promise.withResolvers<C>();
-    const origin = this.#origin;
     const settle = (): void => this.isSuccess ? resolve(this.channel) : reject(this.#cause);
-    const listener = origin ? () => origin.resumeWriter(settle) : settle;
-    this.addListener(listener);
-    origin?.writeAwaited((this.#flags & (DONE | UNFLUSHED)) === UNFLUSHED);
-    return abortable(promise, signal, () => this.removeListener(listener));
+    const listener = (): void => {
+      signal?.removeEventListener("abort", abort);
+      // A writer resumes in a loop task, so that a loop of instant writes cannot starve I/O.
+      if (this.#flags & WRITE) this.#core.loop.enqueue(settle);
+      else settle();
+    };
+    const abort = (): void => {
+      this.removeListener(listener);
+      reject(signal!.reason);
+    };
+    if (signal?.aborted) abort();
+    else {
+      signal?.addEventListener("abort", abort, { once: true });
+      this.addListener(listener);
+    }
+    // Nothing that the waiter would do next may be needed to finish the operation.
+    if ((this.#flags & (DONE | UNFLUSHED)) === UNFLUSHED) this.#origin!.flush();
+    this.#origin?.pipeline.outputAwaited();
+    return promise;
   }
 
   /** As on a native promise. */
@@ -161,6 +198,33 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
   /** As on a native promise. */
   finally(onDone?: (() => void) | null): Promise<C> {
     return this.sync().finally(onDone);
+  }
+
+  get #core(): Core {
+    return this.channel.unsafe as Core;
+  }
+
+  #register(listener: ChannelFutureListener, observes: boolean): void {
+    const registration = { listener, scope: currentScope(), observes };
+    if (this.#listeners !== undefined) {
+      this.#listeners.push(registration);
+      return;
+    }
+    this.#listeners = [registration]; // A push would reserve room for 17.
+    if (this.isDone) this.#notifyAll();
+  }
+
+  #notifyAll(): void {
+    const listeners = this.#listeners!;
+    if (depth >= DEEPEST) return this.#core.loop.enqueue(() => this.#notifyAll());
+    this.#listeners = undefined;
+    if (listeners.some(({ observes }) => observes)) this.#flags |= OBSERVED;
+    if (!this.isSuccess) this.#reportIfUnobserved();
+    for (const registration of listeners) notify(registration, this);
+  }
+
+  #reportIfUnobserved(): void {
+    if ((this.#flags & (OPERATION | OBSERVED)) === OPERATION) this.#core.pipeline.errors.operationFailed(this);
   }
 }
 
@@ -191,5 +255,5 @@ export class ChannelPromise<C extends Channel = Channel> extends ChannelFuture<C
 
 /** Gives `promise` the outcome of `future`. */
 export function cascade(future: ChannelFuture, promise: ChannelPromise): void {
-  future.addListener(() => futures.settle(promise, future.isSuccess, future.cause));
+  futures.whenDone(future, () => futures.settle(promise, future.isSuccess, future.cause));
 }

@@ -1,8 +1,8 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import type { ReferenceCounted } from "../../buffer/reference_counted.ts";
 import { Unpooled } from "../../buffer/unpooled.ts";
+import { describeType } from "../../internal/errors.ts";
 import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
-import { describeType } from "../errors.ts";
 
 /**
  * One datagram and its addresses. It shares the count of its content.

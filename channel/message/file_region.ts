@@ -51,26 +51,32 @@ export function shortFileError(region: FileRegion): Error {
 
 /** Reads a region piece by piece, where the kernel cannot send it. Like `sendfile`, it blocks while the disk reads. */
 export class FileChunks {
-  remaining: number;
+  #remaining: number;
   readonly #region: FileRegion;
   #file: Deno.FsFile | undefined;
 
   constructor(region: FileRegion) {
     this.#region = region;
-    this.remaining = region.count;
+    this.#remaining = region.count;
   }
 
   next(alloc: ByteBufAllocator): ByteBuf {
+    using chunk = alloc.buffer(Math.min(this.#remaining, 65536));
+    internals.filled(chunk, this.readInto(internals.memory(chunk).view(0, chunk.capacity)));
+    return chunk.retain();
+  }
+
+  /** Reads at least one byte, and returns the count. */
+  readInto(target: Uint8Array): number {
     if (!this.#file) {
       this.#file = Deno.openSync(this.#region.path);
       this.#file.seekSync(this.#region.position, Deno.SeekMode.Start);
     }
-    using chunk = alloc.buffer(Math.min(this.remaining, 65536));
-    const length = this.#file.readSync(internals.memory(chunk).view(0, chunk.capacity));
+    const length = this.#file.readSync(target);
     if (!length) throw shortFileError(this.#region);
-    internals.filled(chunk, length);
-    if ((this.remaining -= length) === 0) this.close();
-    return chunk.retain();
+    this.#remaining -= length;
+    if (this.#remaining === 0) this.close();
+    return length;
   }
 
   close(): void {

@@ -1,71 +1,56 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
-import { discard } from "../../buffer/reference_counted.ts";
+import { discard } from "../../internal/counted.ts";
 import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
-import { log, runLogged } from "../logger.ts";
 import type { Loop } from "../loop/_loop.ts";
-import { type ChannelFuture, ChannelPromise, futures, type WriteOrigin } from "../loop/future.ts";
-import * as E from "./_events.ts";
-import { HeldEvents } from "./_held_events.ts";
+import { type ChannelFuture, ChannelPromise, futures } from "../loop/future.ts";
 import type { Pipeline } from "./_pipeline.ts";
+import { requestEnding, writeWhileEnding } from "./flow/_ending.ts";
+import { callRemoved, handOver } from "./flow/_hand_over.ts";
+import { Inbox } from "./flow/_inbox.ts";
+import { StageDriver } from "./flow/_stage_driver.ts";
 import type { ChannelHandler } from "./handler.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
+import type { ChannelProgress, ChannelStage, InputEnd, StageControl } from "./stage.ts";
+import * as E from "./_events.ts";
+/**
+ * A handler's place in the list. After its removal a context is `leaving` until the handler's current call has returned,
+ * and then `passing` for as long as events wait at it, so that they keep their order.
+ */
+type Standing = "waiting" | "added" | "leaving" | "passing" | "unlinked";
 
-/** What a library handler that buffers input tells the pipeline. */
-export interface InputStage {
-  /** Whether it turns a stream into whole frames. */
-  readonly isFraming?: boolean;
-  /** Whether the stages before it should keep their next message for now. */
-  readonly isBusy?: boolean;
-  /** The input has ended. The stage calls `ctx.fireInputEnded()` once it has passed everything on. */
-  inputEnded(): void;
-  /** A reason to pause has gone, while `ctx.isStalled`. */
-  resume?(): void;
-  /** Gives up the input that it has not passed on. */
-  takeBuffered?(): unknown[];
-  /** The event loop is shutting down, so no more input will come. */
-  shutDown?(): void;
-}
-
-/** The pending promises of an async `write`, and what must follow the writes that they have yet to make. */
-interface AsyncWrites {
-  count: number;
-  needsFlush: boolean;
-  readonly endings: (() => void)[];
-}
-
-/** Whether `channelRead` is running, and whether its handler was removed meanwhile. */
-const IDLE = 0;
-const READING = 1;
-const LEAVING = 2;
-const ENDINGS = E.CLOSE | E.SHUTDOWN_OUTPUT;
+const NOT_READING = Symbol("not reading");
+/** A bit beside `CLOSE` and `SHUTDOWN_OUTPUT` in a context's endings: such a request has gone past it. */
+const PASSED = 1;
 
 /** The last of the handlers that took a context's place. Operations from the old context pass through them. */
 export const replacements: WeakMap<Context, Context> = new WeakMap();
 
-export class Context implements ChannelHandlerContext, WriteOrigin {
+/** Links a handler into its pipeline, and calls its methods. */
+export class Context implements ChannelHandlerContext {
   readonly pipeline: Pipeline;
   readonly handler: ChannelHandler;
   readonly name: string;
   prev!: Context;
   next!: Context;
-  isAdded = false;
-  isRemoved = false;
-  stage: InputStage | undefined;
+  #standing: Standing = "waiting";
   /** The events that the handler takes. */
-  #events = 0;
-  /** The events that stop here: all inbound ones while any are held, so that none overtakes another. */
-  #stops = 0;
-  #held: HeldEvents | undefined;
-  #isStalled = false;
-  #reading = IDLE;
-  #writing: AsyncWrites | undefined;
+  #events: number;
+  /** The events that stop here. With an inbox or a stage, that is all inbound ones, so that none overtakes another. */
+  #stops: number;
+  /** The message that `channelRead` is being called with. */
+  #current: unknown = NOT_READING;
+  /** The requests to end the output that the handler has been given and has not passed on. */
+  #endings = 0;
+  #inbox: Inbox | undefined;
+  #stage: StageDriver | undefined;
 
   constructor(pipeline: Pipeline, name: string, handler: ChannelHandler, events = 0) {
     this.pipeline = pipeline;
     this.name = name;
     this.handler = handler;
-    this.#events = this.#stops = events;
+    this.#events = events;
+    this.#stops = events;
   }
 
   get channel(): Channel {
@@ -80,10 +65,35 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     return this.pipeline.core.loop;
   }
 
+  get progress(): ChannelProgress {
+    return this.pipeline.core.progress;
+  }
+
+  get isRemoved(): boolean {
+    return this.#standing !== "added" && this.#standing !== "waiting";
+  }
+
+  get isReading(): boolean {
+    return this.#current !== NOT_READING;
+  }
+
+  get inbox(): Inbox | undefined {
+    return this.#inbox;
+  }
+
+  get stage(): StageDriver | undefined {
+    return this.#stage;
+  }
+
+  takes(event: number): boolean {
+    return (this.#events & event) !== 0;
+  }
+
   // Membership
 
   activate(): void {
-    this.isAdded = true;
+    if (this.#standing !== "waiting") return;
+    this.#standing = "added";
     this.#setEvents(E.eventsOf(this.handler));
     try {
       this.#watch(this.handler.handlerAdded?.(this), 0);
@@ -93,135 +103,140 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     }
   }
 
-  /** Leaves the pipeline. While it reads or holds events the context stays linked, unseen, to pass them on in order. */
   retire(): void {
     if (this.isRemoved) return;
-    this.isRemoved = true;
-    this.hold();
-    if (this.#reading === READING) {
-      this.#reading = LEAVING;
-      this.hold();
-    }
+    const wasAdded = this.#standing === "added";
+    this.#standing = "leaving";
     this.#setEvents(0);
+    this.pipeline.heldWrites?.handlerLeaving(this);
+    this.openInbox().handlerRemoved();
+    if (wasAdded && this.handler.handlerRemoved) callRemoved(this, () => this.#callHandlerRemoved());
+    this.pipeline.heldWrites?.handlerRemoved(this);
+    this.leaveIfIdle(true);
+  }
+
+  #callHandlerRemoved(): void {
     try {
-      if (this.isAdded) this.#watch(this.handler.handlerRemoved?.(this), 0);
+      this.#watch(this.handler.handlerRemoved!(this), 0);
     } catch (error) {
       this.fireExceptionCaught(error);
     }
-    this.isStalled = false;
-    this.unhold();
   }
 
-  attach(stage: InputStage): void {
-    this.stage = stage;
-    this.#setEvents(this.#events | E.INPUT_ENDED);
+  /** Passes on what a removed handler left behind. `isAlone` says that no `channelReadComplete` is on its way. */
+  leaveIfIdle(isAlone: boolean): void {
+    if (this.#standing !== "leaving" || this.isReading || this.#stage?.isRunning) return;
+    this.#standing = "passing";
+    handOver(this, isAlone);
   }
 
   #setEvents(events: number): void {
     this.#events = events;
-    this.#stops = events | (this.#held ? E.ALL_INBOUND : 0) | (this.#writing ? E.FLUSH | ENDINGS : 0);
+    this.#stops = events;
+    if (this.#inbox) this.#stops |= E.ALL_INBOUND;
+    if (this.#stage && !this.isRemoved) this.#stops |= E.ALL_INBOUND | E.READ;
   }
 
-  // Holding events back
+  // Holding input
 
-  /** Makes inbound events wait here until the matching `unhold`. */
-  hold(): void {
-    (this.#held ??= new HeldEvents()).holds++;
+  openInbox(): Inbox {
+    if (this.#inbox) return this.#inbox;
+    this.#inbox = new Inbox(this);
     this.#stops |= E.ALL_INBOUND;
+    return this.#inbox;
   }
 
-  unhold(): void {
-    const held = this.#held!;
-    if (--held.holds > 0 || held.isReplaying) return;
-    held.isReplaying = true;
-    for (let next; held.holds === 0 && (next = held.shift());) {
-      if (next[0] === E.MESSAGE) this.pipeline.addBacklog(-1);
-      this.#dispatch(next[0], next[1]);
-    }
-    held.isReplaying = false;
-    if (held.holds > 0) return;
-    this.#held = undefined;
-    this.#setEvents(this.#events);
-    this.#unlinkIfDone();
-  }
-
-  #unlinkIfDone(): void {
-    if (this.isRemoved && !this.#held && !this.#writing && this.prev.next === this) {
+  /** Nothing waits here any more, or has a reason to. */
+  closeInbox(): void {
+    this.#inbox = undefined;
+    if (this.#standing === "passing") {
+      this.#standing = "unlinked";
       this.prev.next = this.next;
       this.next.prev = this.prev;
     }
+    this.#setEvents(this.#events);
   }
 
-  /** Whether this stage has input that it may not pass on yet, which stops the socket from being read. */
-  get isStalled(): boolean {
-    return this.#isStalled;
+  pauseReading(): Disposable {
+    return this.isRemoved ? { [Symbol.dispose]() {} } : this.openInbox().pause();
   }
 
-  set isStalled(value: boolean) {
-    if (value === this.#isStalled) return;
-    this.#isStalled = value;
-    this.pipeline.addBacklog(value ? 1 : -1);
-  }
-
-  /** Whether a stage should stop between messages, because the next one could only wait. */
-  get isCongested(): boolean {
-    let isNearest = true;
-    for (let ctx = this.next; ctx !== undefined; ctx = ctx.next) {
-      if (ctx.#isStalled || ctx.#held?.messages || ctx.stage?.isBusy || (isNearest && ctx.#held?.isAwaiting)) {
-        return true;
-      }
-      if (ctx.#events & E.MESSAGE) isNearest = false;
-    }
-    return this.pipeline.core.outbound.pausesReads;
-  }
-
-  /** Gives up the messages that wait here or in the stage, oldest first. */
-  takeBuffered(): unknown[] {
-    const own = this.stage?.takeBuffered?.() ?? [];
-    const held = this.#held?.takeMessages() ?? [];
-    this.pipeline.addBacklog(-held.length);
-    return [...own, ...held];
-  }
-
-  #await(result: Promise<unknown>, message: unknown): void {
-    this.hold();
-    this.#held!.isAwaiting = true;
-    this.pipeline.running++;
-    const done = (): void => {
-      this.#held!.isAwaiting = false;
-      this.unhold();
-      this.pipeline.handlerSettled();
-    };
-    result.then(done, (error) => {
-      this.pipeline.abandon(message);
-      this.raise(error);
-      done();
-    });
+  attach(stage: ChannelStage): StageControl {
+    if (this.#stage) throw new Error(`Cannot attach a second stage to ${this.name}: give it a handler of its own`);
+    this.#stage = new StageDriver(this, stage);
+    this.#setEvents(this.#events);
+    return this.#stage;
   }
 
   // Inbound
 
-  /** Gives an event to this context itself. */
+  /** Gives an event to this context itself, now or after it has waited its turn. */
   deliver(event: number, argument?: unknown): void {
-    if (this.#held === undefined) return this.#dispatch(event, argument);
-    this.#held.push(event, argument);
-    if (event === E.MESSAGE) this.pipeline.addBacklog(1);
+    if (this.#inbox === undefined && !this.#stage?.delays(event)) this.dispatch(event, argument);
+    else this.openInbox().offer(event, argument);
   }
 
-  /** Gives this context an error of its own handler, ahead of any events that wait here. */
-  raise(error: unknown): void {
-    this.#dispatch(E.EXCEPTION, error);
+  /** Gives an event to the handler now, or to the next one if it does not take it. */
+  dispatch(event: number, argument: unknown): void {
+    if (event === E.MESSAGE) return this.#read(argument);
+    const stage = this.#standing === "added" ? this.#stage : undefined;
+    if (event === E.INPUT_ENDED && stage) return stage.inputEnded(argument as InputEnd);
+    if ((this.#events & event) === 0) this.#fire(event, argument);
+    else this.#call(event, argument);
+    if (event === E.READ_COMPLETE) stage?.batchEnded();
   }
 
-  /** Whether an event given to this context could reach a handler, now or after waiting. */
-  reaches(event: number): boolean {
-    return this.#held !== undefined || this.#following(event) !== this.pipeline.tail;
+  #read(message: unknown): void {
+    if ((this.#events & E.MESSAGE) === 0) return this.#passMessage(message);
+    const outer = this.#current;
+    this.#current = message;
+    this.#stage?.messageArrived();
+    try {
+      const result = this.handler.channelRead!(this, message);
+      if (result !== undefined && result instanceof Promise) this.openInbox().awaitRead(result, message);
+    } catch (error) {
+      this.pipeline.readFailed(message);
+      this.pipeline.errors.handlerThrew(this, error);
+    }
+    this.#current = outer;
+    if (this.#standing === "leaving") this.leaveIfIdle(false);
+  }
+
+  #call(event: number, argument: unknown): void {
+    const { handler, pipeline } = this;
+    try {
+      if (event === E.READ_COMPLETE) this.#watch(handler.channelReadComplete!(this), event);
+      else if (event === E.EXCEPTION) pipeline.errors.handle(this, argument);
+      else if (event === E.INPUT_ENDED) pipeline.core.closer.inputDelivered(argument as InputEnd);
+      else if (event === E.TEARDOWN) pipeline.tearDown();
+      else this.#watch(E.methodFor(handler, event).call(handler, this, argument), event);
+    } catch (error) {
+      pipeline.errors.handlerThrew(this, error);
+    }
+  }
+
+  #watch(result: unknown, event: number, promise?: ChannelPromise): void {
+    if (result !== undefined && result instanceof Promise) this.pipeline.errors.watch(this, result, event, promise);
   }
 
   #following(event: number): Context {
-    let ctx = this.next;
+    let ctx = this.#standing === "unlinked" ? this.#nearestLinked("next") : this.next;
     while ((ctx.#stops & event) === 0) ctx = ctx.next;
     return ctx;
+  }
+
+  /** Follows the links that removed contexts keep, and shortens them for the next time. */
+  #nearestLinked(side: "prev" | "next"): Context {
+    let found = this[side];
+    while (found.#standing === "unlinked") found = found[side];
+    let ctx = this[side];
+    this[side] = found;
+    while (ctx !== found) {
+      const beyond = ctx[side];
+      ctx[side] = found;
+      ctx = beyond;
+    }
+    return found;
   }
 
   #fire(event: number, argument?: unknown): this {
@@ -229,56 +244,17 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     return this;
   }
 
-  #dispatch(event: number, argument: unknown): void {
-    if ((this.#events & event) === 0) return void this.#fire(event, argument);
-    if (event === E.MESSAGE) return this.#read(argument);
-    const handler = this.handler;
-    try {
-      if (event === E.READ_COMPLETE) this.#watch(handler.channelReadComplete!(this), event);
-      else if (event === E.INPUT_ENDED) this.stage ? this.stage.inputEnded() : this.pipeline.core.inputDelivered();
-      else if (event === E.TEARDOWN) this.pipeline.tearDown();
-      else this.#watch(E.methodFor(handler, event).call(handler, this, argument), event, argument);
-    } catch (error) {
-      this.#failed(error, event, argument);
-    }
+  #passMessage(message: unknown): void {
+    // After a close, only the message that a handler is in the middle of may still finish its way.
+    const isDropped = this.pipeline.core.dropsInput && message !== this.#current && this.pipeline.dropsInputAfter(this);
+    if (isDropped) this.pipeline.drop(message);
+    else this.#following(E.MESSAGE).deliver(E.MESSAGE, message);
   }
 
-  #read(message: unknown): void {
-    const isOutermost = this.#reading === IDLE;
-    if (isOutermost) this.#reading = READING;
-    try {
-      const result = this.handler.channelRead!(this, message);
-      if (result !== undefined && result instanceof Promise) this.#await(result, message);
-    } catch (error) {
-      this.pipeline.abandon(message);
-      this.#failed(error, E.MESSAGE, message);
-    }
-    if (!isOutermost) return;
-    const isLeaving = this.#reading === LEAVING;
-    this.#reading = IDLE;
-    if (isLeaving) this.unhold();
-  }
-
-  #watch(result: unknown, event: number, argument?: unknown): void {
-    if (result !== undefined && result instanceof Promise) this.#catchLater(result, event, argument);
-  }
-
-  #catchLater(result: Promise<unknown>, event: number, argument: unknown): void {
-    result.catch((error) => {
-      if (argument instanceof ChannelPromise) argument.tryFailure(error);
-      if (event >= E.BIND) this.pipeline.reportOnce(this, error);
-      else this.#failed(error, event, argument, true);
-    });
-  }
-
-  #failed(error: unknown, event: number, argument: unknown, isLate = false): void {
-    if (event === E.EXCEPTION) {
-      log("warn", `exceptionCaught of ${this.name} on ${this.channel} failed`, error, "while handling", argument);
-    } else if (this.isRemoved && !this.channel.isOpen && this.handler.exceptionCaught) {
-      // A rejection can outlast the pipeline, as one from `channelInactive` always does.
-      runLogged("exceptionCaught", () => this.handler.exceptionCaught!(this, error), undefined);
-    } else if (isLate) this.deliver(E.EXCEPTION, error);
-    else this.raise(error);
+  fireChannelRead(message: unknown): this {
+    this.#stage?.messagePassed();
+    this.#passMessage(message);
+    return this;
   }
 
   fireChannelRegistered(): this {
@@ -297,10 +273,6 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
     return this.#fire(E.INACTIVE);
   }
 
-  fireChannelRead(message: unknown): this {
-    return this.#fire(E.MESSAGE, message);
-  }
-
   fireChannelReadComplete(): this {
     return this.#fire(E.READ_COMPLETE);
   }
@@ -314,44 +286,74 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   }
 
   fireExceptionCaught(error: unknown): this {
+    this.pipeline.errors.noteFired(error);
     return this.#fire(E.EXCEPTION, error);
   }
 
-  fireInputEnded(): void {
-    this.#fire(E.INPUT_ENDED);
+  fireInputEnded(end: InputEnd): void {
+    this.#fire(E.INPUT_ENDED, end);
   }
 
   // Outbound
 
-  #previous(event: number): Context {
-    let ctx = this.isRemoved ? replacements.get(this) ?? this.prev : this.prev;
+  /** The next context towards the head that takes an operation. */
+  previous(event: number): Context {
+    let ctx = this.#standing === "added" ? this.prev : this.#firstOutbound();
     while ((ctx.#stops & event) === 0) ctx = ctx.prev;
     return ctx;
   }
 
-  #request(event: number, promise: ChannelPromise = this.newPromise(), ...parameters: unknown[]): ChannelFuture {
-    const ctx = this.#previous(event);
-    const handler = ctx.handler;
-    this.#checkPromise(promise);
-    if (event & ENDINGS && ctx.#writing) {
-      ctx.#writing.endings.push(() => this.#request(event, promise));
-      if (event === E.CLOSE) this.pipeline.core.closer.watch();
-      this.channel.closeFuture.addListener(() =>
-        event === E.CLOSE ? promise.trySuccess() : this.pipeline.core.shutdownOutput(promise)
-      );
-      return promise;
-    }
+  #firstOutbound(): Context {
+    const replacement = this.isRemoved ? replacements.get(this) : undefined;
+    if (replacement) return replacement.#standing === "unlinked" ? replacement.#nearestLinked("prev") : replacement;
+    return this.#standing === "unlinked" ? this.#nearestLinked("prev") : this.prev;
+  }
+
+  /** Calls the handler's method for an operation that has a promise. */
+  invoke(event: number, promise: ChannelPromise, ...parameters: unknown[]): void {
+    const { handler } = this;
     try {
-      ctx.#watch(E.methodFor(handler, event).call(handler, ctx, ...parameters, promise), event, promise);
+      this.#watch(E.methodFor(handler, event).call(handler, this, ...parameters, promise), event, promise);
     } catch (error) {
-      if (!promise.tryFailure(error)) this.pipeline.reportOnce(ctx, error);
+      this.pipeline.errors.operationThrew(this, error, event, promise);
     }
+  }
+
+  #request(event: number, promise: ChannelPromise = this.newPromise(), ...parameters: unknown[]): ChannelFuture {
+    if (!this.#owns(promise)) throw foreignPromiseError(this.channel);
+    futures.markOperation(promise);
+    if (event === E.CLOSE || event === E.SHUTDOWN_OUTPUT) requestEnding(this, event, promise);
+    else this.previous(event).invoke(event, promise, ...parameters);
     return promise;
   }
 
-  #checkPromise(promise: ChannelPromise): void {
-    if (promise instanceof ChannelPromise && promise.channel === this.pipeline.channel) return;
-    throw new TypeError(`Cannot use that promise on ${this.channel}: make one with its newPromise()`);
+  #owns(promise: ChannelPromise): boolean {
+    return promise instanceof ChannelPromise && promise.channel === this.pipeline.channel;
+  }
+
+  /** Notes that the handler was given a close or a shutdown of the output, which it will pass on. */
+  holdEnding(event: number): void {
+    this.#endings |= event;
+  }
+
+  /** Returns whether the handler was holding such a request, which it now no longer is. */
+  releaseEnding(event: number): boolean {
+    const wasHeld = this.holdsEnding(event);
+    this.#endings &= ~event;
+    return wasHeld;
+  }
+
+  holdsEnding(event: number): boolean {
+    return (this.#endings & event) !== 0;
+  }
+
+  /** Whether the end of output has gone past this context, so that it can start no more writes. */
+  get isBehindEnding(): boolean {
+    return (this.#endings & PASSED) !== 0;
+  }
+
+  set isBehindEnding(value: boolean) {
+    this.#endings = value ? this.#endings | PASSED : this.#endings & ~PASSED;
   }
 
   bind(localAddress: SocketAddress, promise?: ChannelPromise): ChannelFuture {
@@ -379,60 +381,57 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   }
 
   read(): this {
-    const ctx = this.#previous(E.READ);
-    try {
-      ctx.#watch(ctx.handler.read!(ctx), E.READ);
-    } catch (error) {
-      this.pipeline.reportOnce(ctx, error);
-    }
+    if (!this.#stage?.answersRead()) this.readFromPrevious();
     return this;
+  }
+
+  readFromPrevious(): void {
+    const ctx = this.previous(E.READ);
+    try {
+      if (ctx.takes(E.READ)) ctx.#watch(ctx.handler.read!(ctx), E.READ);
+      else ctx.read();
+    } catch (error) {
+      this.pipeline.errors.report(ctx, error);
+    }
   }
 
   write(message: unknown, promise?: ChannelPromise): ChannelFuture {
     if (promise === undefined) promise = new ChannelPromise(this.pipeline.channel);
-    else this.#checkPromise(promise);
-    futures.markWrite(promise, this);
-    if (promise.isDone) {
+    else if (!this.#owns(promise)) {
       discard(message);
-      return promise;
+      throw foreignPromiseError(this.channel);
     }
-    const ctx = this.#previous(E.WRITE);
-    try {
-      const result = ctx.handler.write!(ctx, message, promise);
-      if (result !== undefined && result instanceof Promise) ctx.#awaitWrite(result, promise);
-    } catch (error) {
-      if (!promise.tryFailure(error)) this.pipeline.reportOnce(ctx, error);
-    }
+    const isNew = futures.markWrite(promise, this);
+    if (promise.isDone) discard(message);
+    else if (this.pipeline.core.outputState === "ending") writeWhileEnding(this, message, promise, isNew);
+    else this.passWrite(message, promise);
     return promise;
   }
 
-  /** A flush that overtakes an async `write` is repeated after it, and a close waits for it. */
-  #awaitWrite(result: Promise<unknown>, promise: ChannelPromise): void {
-    const writing = this.#writing ??= { count: 0, needsFlush: false, endings: [] };
-    writing.count++;
-    this.#setEvents(this.#events);
-    this.#catchLater(result, E.WRITE, promise);
-    const settled = (): void => {
-      if (writing.needsFlush) this.flush();
-      if (--writing.count > 0) return;
-      this.#writing = undefined;
-      this.#setEvents(this.#events);
-      this.#unlinkIfDone();
-      for (const ending of writing.endings) ending();
-    };
-    result.then(settled, settled);
+  passWrite(message: unknown, promise: ChannelPromise): void {
+    const ctx = this.previous(E.WRITE);
+    try {
+      const result = ctx.handler.write!(ctx, message, promise);
+      if (result === undefined || !(result instanceof Promise)) return;
+      ctx.#watch(result, E.WRITE, promise);
+      this.pipeline.holdWrites().awaitWrite(ctx, result, message);
+    } catch (error) {
+      this.pipeline.errors.operationThrew(ctx, error, E.WRITE, promise);
+    }
   }
 
   flush(): this {
-    const ctx = this.#previous(E.FLUSH);
-    if (ctx.#writing !== undefined) ctx.#writing.needsFlush = true;
-    try {
-      if (ctx.#events & E.FLUSH) ctx.#watch(ctx.handler.flush!(ctx), E.FLUSH);
-      else ctx.flush();
-    } catch (error) {
-      this.pipeline.reportOnce(ctx, error);
-    }
+    this.pipeline.heldWrites?.noteFlush();
+    this.previous(E.FLUSH).callFlush();
     return this;
+  }
+
+  callFlush(): void {
+    try {
+      this.#watch(this.handler.flush!(this), E.FLUSH);
+    } catch (error) {
+      this.pipeline.errors.report(this, error);
+    }
   }
 
   writeAndFlush(message: unknown, promise?: ChannelPromise): ChannelFuture {
@@ -443,19 +442,12 @@ export class Context implements ChannelHandlerContext, WriteOrigin {
   }
 
   newPromise(): ChannelPromise {
-    return new ChannelPromise(this.pipeline.channel);
+    const promise = new ChannelPromise(this.pipeline.channel);
+    futures.markOrigin(promise, this);
+    return promise;
   }
+}
 
-  writeAwaited(isUnflushed: boolean): void {
-    if (isUnflushed) this.flush();
-    this.pipeline.outputAwaited();
-  }
-
-  resumeWriter(resume: () => void): void {
-    this.eventLoop.enqueue(resume);
-  }
-
-  writeFailed(future: ChannelFuture): void {
-    this.pipeline.writeFailed(future);
-  }
+function foreignPromiseError(channel: Channel): TypeError {
+  return new TypeError(`Cannot use that promise on ${channel}: make one with its newPromise()`);
 }

@@ -1,28 +1,31 @@
-import { discard } from "../../buffer/reference_counted.ts";
+import { discard } from "../../internal/counted.ts";
+import { isFatal } from "../../internal/errors.ts";
 import type { Core } from "../core/_core.ts";
-import type { Channel } from "../channel.ts";
-import { fatalErrors } from "../errors.ts";
+import { log } from "../logger.ts";
 import type { Context } from "./_context.ts";
-import { ALL_INBOUND, eventsOf } from "./_events.ts";
+import { eventsOf } from "./_events.ts";
+import type { Pipeline } from "./_pipeline.ts";
 import type { ChannelHandler } from "./handler.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
 
-export function coreOf(ctx: ChannelHandlerContext): Core {
+function core(ctx: ChannelHandlerContext): Core {
   return (ctx as Context).pipeline.core;
 }
 
 /** Turns outbound operations into calls on the channel's `Unsafe`. */
 export const HEAD: ChannelHandler = {
-  bind: (ctx, address, promise) => coreOf(ctx).bind(address, promise),
-  connect: (ctx, remote, local, promise) => coreOf(ctx).connect(remote, local, promise),
-  disconnect: (ctx, promise) => coreOf(ctx).disconnect(promise),
-  close: (ctx, promise) => coreOf(ctx).close(promise),
-  shutdownOutput: (ctx, promise) => coreOf(ctx).shutdownOutput(promise),
-  deregister: (ctx, promise) => coreOf(ctx).deregister(promise),
-  read: (ctx) => coreOf(ctx).beginRead(),
-  write: (ctx, message, promise) => coreOf(ctx).write(message, promise),
-  flush: (ctx) => coreOf(ctx).flush(),
+  bind: (ctx, address, promise) => core(ctx).bind(address, promise),
+  connect: (ctx, remote, local, promise) => core(ctx).connect(remote, local, promise),
+  disconnect: (ctx, promise) => core(ctx).disconnect(promise),
+  close: (ctx, promise) => core(ctx).close(promise),
+  shutdownOutput: (ctx, promise) => core(ctx).shutdownOutput(promise),
+  deregister: (ctx, promise) => core(ctx).deregister(promise),
+  read: (ctx) => core(ctx).beginRead(),
+  write: (ctx, message, promise) => core(ctx).write(message, promise),
+  flush: (ctx) => core(ctx).flush(),
 };
+
+export const HEAD_EVENTS: number = eventsOf(HEAD);
 
 function ignore(): void {}
 
@@ -36,16 +39,28 @@ export const TAIL: ChannelHandler = {
   channelWritabilityChanged: ignore,
   userEventTriggered: (_ctx, event) => discard(event),
   channelRead(ctx, message) {
-    const { pipeline, transport } = coreOf(ctx);
-    if (transport.kind === "listener") (message as Partial<Channel>)?.abort?.();
+    const { pipeline, transport } = core(ctx);
+    if (transport.kind === "listener") pipeline.drop(message);
     else pipeline.unhandled.message(message, pipeline);
   },
   exceptionCaught(ctx, error) {
-    const { pipeline } = coreOf(ctx);
+    const { pipeline } = core(ctx);
     pipeline.unhandled.error(error, pipeline);
-    if (fatalErrors.has(error as object)) ctx.close();
+    if (isFatal(error)) core(ctx).closer.closeGently(error);
   },
 };
 
-export const HEAD_EVENTS: number = eventsOf(HEAD);
-export const TAIL_EVENTS: number = ALL_INBOUND;
+/** What becomes of messages and errors that reach the tail. */
+export interface Unhandled {
+  message(message: unknown, pipeline: Pipeline): void;
+  error(error: unknown, pipeline: Pipeline): void;
+}
+
+export const DROP_AND_LOG: Unhandled = {
+  message(message, pipeline) {
+    if (pipeline.setUp && pipeline.core.membership !== "ended") return pipeline.setUp.park(message);
+    pipeline.hasDroppedMessages = true;
+    discard(message);
+  },
+  error: (error, { channel }) => log("warn", `No handler took an error on ${channel}`, error),
+};

@@ -1,6 +1,7 @@
+// Each event is one bit, so that finding the next handler for it is a mask test.
 import type { ChannelHandler } from "./handler.ts";
+import type { InputEnd } from "./stage.ts";
 
-/** Each event is one bit, so that finding the next handler for it is a mask test. */
 export const REGISTERED = 1 << 0;
 export const UNREGISTERED = 1 << 1;
 export const ACTIVE = 1 << 2;
@@ -19,12 +20,19 @@ export const DEREGISTER = 1 << 14;
 export const READ = 1 << 15;
 export const WRITE = 1 << 16;
 export const FLUSH = 1 << 17;
-
-/** Two events that handlers cannot see or swallow. They travel in order, so they reach the tail after every message. */
+// Two events that handlers cannot swallow. They travel in order, so they reach the tail after every message.
 export const INPUT_ENDED = 1 << 18;
 export const TEARDOWN = 1 << 19;
 
 export const ALL_INBOUND = (BIND - 1) | INPUT_ENDED | TEARDOWN;
+
+/** The end of input of a channel that this end closes or shuts down. */
+export const CUT_OFF: InputEnd = Object.freeze({ isWhole: false, failure: undefined });
+
+/** The peer's end of input, which is whole unless there is a failure. */
+export function endOf(failure: unknown): InputEnd {
+  return { isWhole: failure === undefined, failure };
+}
 
 const METHODS = [
   "channelRegistered",

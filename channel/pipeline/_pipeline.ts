@@ -1,34 +1,20 @@
-import { discard } from "../../buffer/reference_counted.ts";
-import type { Core } from "../core/_core.ts";
+import { discard } from "../../internal/counted.ts";
 import type { Channel } from "../channel.ts";
-import { ClosedChannelError } from "../errors.ts";
-import { log } from "../logger.ts";
-import { type ChannelFuture, futures } from "../loop/future.ts";
+import type { Core } from "../core/_core.ts";
 import { Context, replacements } from "./_context.ts";
-import { HEAD, HEAD_EVENTS, TAIL, TAIL_EVENTS } from "./_ends.ts";
-import * as E from "./_events.ts";
+import { DROP_AND_LOG, HEAD, HEAD_EVENTS, TAIL, type Unhandled } from "./_ends.ts";
+import { ErrorRouter } from "./_errors.ts";
 import type { SetUp } from "./_set_up.ts";
 import { checkHandler, claim } from "./_sharing.ts";
+import { Flow } from "./flow/_flow.ts";
+import { HeldWrites } from "./flow/_held_writes.ts";
 import type { ChannelHandler, HandlerOrInitializer } from "./handler.ts";
 import { FunctionInitializer } from "./initializer.ts";
 import type { ChannelPipeline, HandlerClass, HandlerSelector } from "./pipeline.ts";
+import type { InputEnd } from "./stage.ts";
+import * as E from "./_events.ts";
 
 type Additions = (string | HandlerOrInitializer)[];
-
-/** What becomes of messages and errors that reach the tail. */
-export interface Unhandled {
-  message(message: unknown, pipeline: Pipeline): void;
-  error(error: unknown, pipeline: Pipeline): void;
-}
-
-const DROP: Unhandled = {
-  message(message, pipeline) {
-    if (pipeline.setUp && pipeline.core.isOpen) return pipeline.setUp.park(message);
-    pipeline.hasDropped = true;
-    discard(message);
-  },
-  error: (error, { channel }) => log("warn", `No handler took an error on ${channel}`, error),
-};
 
 /** Kept so that all channels share one copy of each name. */
 const generatedNames = new Map<string, string[]>();
@@ -42,25 +28,49 @@ export class Pipeline implements ChannelPipeline {
   readonly core: Core;
   readonly channel: Channel;
   readonly head: Context = new Context(this, "head", HEAD, HEAD_EVENTS);
-  readonly tail: Context = new Context(this, "tail", TAIL, TAIL_EVENTS);
-  unhandled: Unhandled = DROP;
-  hasDropped = false;
-  /** Held messages, stalled stages and holding initializers. The socket is read only while there are none. */
-  backlog = 0;
-  /** Pending promises from `channelRead` and from initializers. */
-  running = 0;
+  readonly tail: Context = new Context(this, "tail", TAIL, E.ALL_INBOUND);
+  unhandled: Unhandled = DROP_AND_LOG;
+  hasDroppedMessages = false;
   setUp: SetUp | undefined;
-  #isLive = false;
-  #isTornDown = false;
-  #isResumeQueued = false;
-  #isReporting = false;
-  #lastReported: unknown;
+  #state: "waiting" | "live" | "tornDown" = "waiting";
+  // A pipeline of plain, synchronous handlers needs none of these.
+  #flow: Flow | undefined;
+  #heldWrites: HeldWrites | undefined;
+  #errors: ErrorRouter | undefined;
 
   constructor(core: Core, channel: Channel) {
     this.core = core;
     this.channel = channel;
     this.head.next = this.tail;
     this.tail.prev = this.head;
+  }
+
+  get isTornDown(): boolean {
+    return this.#state === "tornDown";
+  }
+
+  get flow(): Flow | undefined {
+    return this.#flow;
+  }
+
+  controlFlow(): Flow {
+    return this.#flow ??= new Flow(this);
+  }
+
+  get heldWrites(): HeldWrites | undefined {
+    return this.#heldWrites;
+  }
+
+  holdWrites(): HeldWrites {
+    return this.#heldWrites ??= new HeldWrites(this.core);
+  }
+
+  get errors(): ErrorRouter {
+    return this.#errors ??= new ErrorRouter(this);
+  }
+
+  get errorInHand(): unknown {
+    return this.#errors?.inHand;
   }
 
   // Editing
@@ -87,7 +97,7 @@ export class Pipeline implements ChannelPipeline {
   remove(selector: HandlerSelector | Context): ChannelHandler {
     const ctx = this.#require(selector);
     ctx.retire();
-    this.queueResume();
+    this.#flow?.queueResume();
     return ctx.handler;
   }
 
@@ -139,13 +149,16 @@ export class Pipeline implements ChannelPipeline {
     if (name !== undefined && (this.context(name) ?? replaced) !== replaced) {
       throw new Error(`Cannot add "${name}": the pipeline already has a handler of that name`);
     }
-    const added = additions.map(admit).map((handler) =>
-      after = this.link(after, name ?? this.#generateName(handler), handler)
-    );
-    if (this.#isLive) { for (const ctx of added) if (!ctx.isRemoved) ctx.activate(); }
+    const added: Context[] = [];
+    for (const handler of additions.map(admit)) {
+      added.push(this.link(added.at(-1) ?? after, name ?? this.#generateName(handler), handler));
+    }
+    if (this.#state !== "waiting") {
+      for (const ctx of added) ctx.activate();
+    }
     this.setUp?.unpark();
     // Nothing else would ever tell these handlers that the channel is gone.
-    if (this.#isTornDown) this.core.loop.enqueue(() => this.tearDown());
+    if (this.isTornDown) this.core.execute(() => this.tearDown());
     return this;
   }
 
@@ -153,33 +166,45 @@ export class Pipeline implements ChannelPipeline {
     const ctx = new Context(this, name, handler);
     ctx.prev = after;
     ctx.next = after.next;
-    return after.next = ctx.next.prev = ctx;
+    ctx.prev.next = ctx;
+    ctx.next.prev = ctx;
+    return ctx;
   }
 
   #generateName(handler: ChannelHandler): string {
     const type = handler.constructor?.name;
     const base = !type || type === "Object" ? "handler" : type;
-    let names = generatedNames.get(base);
-    if (!names) generatedNames.set(base, names = []);
-    for (let n = 0;; n++) if (!this.context(names[n] ??= `${base}#${n}`)) return names[n];
+    const names = generatedNames.get(base) ?? [`${base}#0`];
+    generatedNames.set(base, names);
+    if (!this.context(names[0])) return names[0];
+    const taken = new Set(this.names);
+    for (let n = 1;; n++) {
+      names[n] ??= `${base}#${n}`;
+      if (!taken.has(names[n])) return names[n];
+    }
   }
 
   // Life cycle
 
   /** Runs the `handlerAdded` calls that waited for registration. */
   goLive(): void {
-    this.#isLive = true;
-    for (const ctx of this.#contexts()) if (!ctx.isAdded && !ctx.isRemoved) ctx.activate();
+    if (this.#state === "waiting") this.#state = "live";
+    for (const ctx of this.#contexts()) ctx.activate();
   }
 
   tearDown(): void {
-    this.#isTornDown = true;
+    const isLate = this.isTornDown;
+    if (this.#state === "live") this.#state = "tornDown";
+    if (isLate) {
+      for (const ctx of this.#contexts()) ctx.stage?.endLate();
+    }
     for (const ctx of this.#contexts().reverse()) ctx.retire();
   }
 
   /** A `handlerAdded` threw. The channel must not run without that handler, which may be the one that encrypts. */
   setUpFailed(ctx: Context, error: unknown): void {
     ctx.fireExceptionCaught(error);
+    this.dropInput();
     this.core.closeForcibly(error);
   }
 
@@ -189,89 +214,57 @@ export class Pipeline implements ChannelPipeline {
     else callback();
   }
 
-  /** Someone waits for a write, which during a handshake needs input too. */
+  /** Someone waits for an operation, which during a handshake needs input too. */
   outputAwaited(): void {
-    if (this.core.inbound.isForced) this.setUp?.inputAwaited();
+    if (this.#flow?.isHandshaking) this.setUp?.inputAwaited();
   }
 
-  // Flow
-
-  addBacklog(change: number): void {
-    this.backlog += change;
-    this.core.inbound.update();
+  /** Whether an inbound event could reach a handler, now or after waiting. */
+  takes(event: number): boolean {
+    for (let ctx = this.head; ctx !== this.tail; ctx = ctx.next) {
+      if (ctx.takes(event) || ctx.inbox) return true;
+    }
+    return false;
   }
 
-  handlerSettled(): void {
-    this.running--;
-    this.resume();
-    this.core.handlerSettled();
-  }
+  // Dropping input
 
-  /** Lets stalled stages go on, starting with the one nearest the tail. */
-  resume(): void {
-    this.core.madeProgress();
-    for (let ctx = this.tail.prev; this.backlog > 0 && ctx !== this.head; ctx = ctx.prev) {
-      if (ctx.isStalled) ctx.stage?.resume?.();
+  /** Ends the input for good, wherever it waits. */
+  dropInput(): void {
+    if (!this.core.enterInput("dropping")) return;
+    for (let ctx = this.tail; ctx !== undefined && this.dropsInputAfter(ctx); ctx = ctx.prev) {
+      ctx.stage?.dropInput();
+      if (ctx.stage?.activity !== "handshaking") this.#dropWaiting(ctx);
     }
   }
 
-  queueResume(): void {
-    if (this.backlog === 0 || this.#isResumeQueued) return;
-    this.#isResumeQueued = true;
-    this.core.loop.enqueue(() => {
-      this.#isResumeQueued = false;
-      this.resume();
-    });
+  /** Drops the input that has yet to be passed on, but not what a reader has ready. */
+  dropHeldInput(): void {
+    for (let ctx = this.tail; ctx !== undefined && !this.#flow?.hasHandshakeAfter(ctx); ctx = ctx.prev) {
+      if (ctx.stage?.hasInput) ctx.stage.dropInput();
+      if (ctx.stage?.activity !== "handshaking") this.#dropWaiting(ctx);
+    }
   }
 
-  shutDown(): void {
-    for (const ctx of this.#contexts()) ctx.stage?.shutDown?.();
+  #dropWaiting(ctx: Context): void {
+    for (const message of ctx.inbox?.takeMessages() ?? []) this.drop(message);
   }
 
-  /** Takes the input that waits anywhere after a context, oldest first. */
-  takeBufferedAfter(start: Context): unknown[] {
-    const messages = [];
-    for (let ctx = this.tail.prev; ctx !== start; ctx = ctx.prev) messages.push(ctx.takeBuffered());
-    return messages.flat();
+  /** After a close, whether what a context passes on is dropped. A handshake further on still needs its input. */
+  dropsInputAfter(ctx: Context): boolean {
+    return !this.#flow?.hasHandshakeAfter(ctx);
   }
 
-  // Errors
-
-  /** Reports an error from an outbound call, later, and once however many writes it failed. */
-  reportOnce(ctx: Context, error: unknown): void {
-    if (error === this.#lastReported && error !== undefined) return;
-    this.#lastReported = error;
-    if (this.#isReporting) this.unhandled.error(error, this);
-    else this.core.loop.enqueue(() => this.#report(ctx, error));
+  /** Disposes of a message. On a listener that is a connection, which nobody else would close. */
+  drop(message: unknown): void {
+    if (this.core.transport.kind === "listener") (message as Partial<Channel> | undefined)?.abort?.();
+    else discard(message);
   }
 
-  /** An outbound failure that this report causes in turn is only logged, or the two would feed each other for ever. */
-  #report(ctx: Context, error: unknown): void {
-    this.#isReporting = true;
-    ctx.deliver(E.EXCEPTION, error);
-    this.#isReporting = false;
-  }
-
-  /** A `channelRead` failed. On a listener its message is a connection, which nobody else would close. */
-  abandon(message: unknown): void {
+  /** A `channelRead` failed. Its message is the handler's affair, unless it is a connection that was not started. */
+  readFailed(message: unknown): void {
     const child = message as Partial<Channel> | undefined;
-    if (this.core.transport.kind === "listener" && child?.isOpen && !child.isRegistered) child.abort?.();
-  }
-
-  /** Marks an error as already sent down the pipeline, so that the writes it fails do not repeat it. */
-  markReported(error: unknown): void {
-    this.#lastReported = error;
-  }
-
-  writeFailed(future: ChannelFuture): void {
-    if (future.cause instanceof ClosedChannelError) return;
-    const isNested = this.#isReporting;
-    this.core.loop.enqueueAfterMicrotasks(() => {
-      if (futures.isObserved(future) || future.cause === this.#lastReported) return;
-      this.#lastReported = future.cause;
-      if (isNested) this.unhandled.error(future.cause, this);
-      else this.#report(this.head, future.cause);
-    });
+    if (this.core.transport.kind === "listener" && child?.isOpen && !child.isRegistered) this.drop(message);
   }
 
   // Inbound events
@@ -314,6 +307,11 @@ export class Pipeline implements ChannelPipeline {
   }
 
   fireExceptionCaught(error: unknown): this {
+    this.errors.noteFired(error);
     return this.fire(E.EXCEPTION, error);
+  }
+
+  fireInputEnded(end: InputEnd): void {
+    this.fire(E.INPUT_ENDED, end);
   }
 }

@@ -2,16 +2,23 @@ import { ClosedChannelError } from "../errors.ts";
 import type { Context } from "./_context.ts";
 import { MESSAGE } from "./_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
+import type { Flow } from "./flow/_flow.ts";
+import type { Inbox } from "./flow/_inbox.ts";
+
+/** One run of an initializer. */
+interface Run {
+  isHolding: boolean;
+  /** Set if the hold has outlasted the call, and so keeps the socket from being read. */
+  flow?: Flow;
+}
 
 /** The initializers that are running on one pipeline. It exists only while there are any. */
 export class SetUp {
   readonly #pipeline: Pipeline;
-  #running = 0;
-  /** Ends the hold of each initializer that still keeps the events at the head. */
-  readonly #releases: (() => void)[] = [];
-  #onReleased: (() => void) | undefined;
+  #runs: Run[] = [];
+  #onReleased: (() => void)[] = [];
   /** An unseen last context, where messages wait for the handlers that an initializer has yet to add. */
-  #parking: Context | undefined;
+  #parking: Inbox | undefined;
 
   constructor(pipeline: Pipeline) {
     this.#pipeline = pipeline;
@@ -20,78 +27,95 @@ export class SetUp {
   /** Runs an initializer and removes it. */
   run(ctx: Context, initialize: () => unknown): void {
     const pipeline = this.#pipeline;
-    const { core } = pipeline;
-    let isSynchronous = false;
+    const run: Run = { isHolding: true };
     let result: unknown;
-    const release = (): void => {
-      if (!this.#releases.includes(release)) return;
-      this.#releases.splice(this.#releases.indexOf(release), 1);
-      if (isSynchronous) this.#unhold();
-      else core.loop.enqueue(() => this.#unhold());
-    };
-    const settled = (): void => {
-      release();
-      this.unpark();
-      if (--this.#running === 0) pipeline.setUp = undefined;
-    };
-    this.#running++;
-    this.#releases.push(release);
-    pipeline.head.hold();
-    pipeline.addBacklog(1);
+    this.#runs.push(run);
+    pipeline.head.openInbox().hold();
     try {
       result = initialize();
     } catch (error) {
-      this.#failed(error, true);
+      this.#failed(error);
     }
     ctx.retire();
-    isSynchronous = !(result instanceof Promise);
-    if (!(result instanceof Promise)) return settled();
-    pipeline.running++;
-    result.catch((error) => this.#failed(error, this.#releases.includes(release))).then(() => {
-      settled();
-      core.loop.enqueue(() => pipeline.handlerSettled());
+    if (!(result instanceof Promise)) return this.#settled(run, true);
+    const flow = pipeline.controlFlow();
+    flow.initializerBegan();
+    if (run.isHolding) this.#stopReading(run, flow);
+    result.catch((error) => this.#failed(error)).then(() => {
+      this.#settled(run, false);
+      pipeline.core.execute(() => flow.initializerSettled());
     });
+  }
+
+  #stopReading(run: Run, flow: Flow): void {
+    run.flow = flow;
+    flow.addBacklog(1);
+  }
+
+  get #isHolding(): boolean {
+    return this.#runs.some((run) => run.isHolding);
   }
 
   /** Calls back once no initializer holds the events. */
   whenReleased(callback: () => void): void {
-    if (this.#releases.length > 0) this.#onReleased = callback;
+    if (this.#isHolding) this.#onReleased.push(callback);
     else callback();
   }
 
   /** Someone waits for input, which could never come while the events are held. */
   inputAwaited(): void {
-    for (const release of this.#releases.slice()) release();
+    for (const run of this.#runs) this.#release(run, false);
   }
 
   park(message: unknown): void {
     if (!this.#parking) {
-      this.#parking = this.#pipeline.link(this.#pipeline.tail.prev, "", {});
+      const ctx = this.#pipeline.link(this.#pipeline.tail.prev, "", {});
+      this.#parking = ctx.openInbox();
       this.#parking.hold();
-      this.#parking.retire();
+      ctx.retire();
     }
-    this.#parking.deliver(MESSAGE, message);
+    this.#parking.offer(MESSAGE, message);
   }
 
   unpark(): void {
     const parking = this.#parking;
     this.#parking = undefined;
-    if (parking) this.#pipeline.core.loop.enqueue(() => parking.unhold());
+    if (parking) this.#pipeline.core.execute(() => parking.unhold());
   }
 
-  #unhold(): void {
-    const onReleased = this.#releases.length === 0 ? this.#onReleased : undefined;
-    if (onReleased) this.#onReleased = undefined;
-    onReleased?.();
-    this.#pipeline.head.unhold();
-    this.#pipeline.addBacklog(-1);
+  #settled(run: Run, isSynchronous: boolean): void {
+    this.#release(run, isSynchronous);
+    this.unpark();
+    this.#runs = this.#runs.filter((other) => other !== run);
+    if (this.#runs.length === 0) this.#pipeline.setUp = undefined;
   }
 
-  #failed(error: unknown, isHolding: boolean): void {
-    const { core, head, channel } = this.#pipeline;
-    // A conversation held in an initializer ends this way whenever the peer leaves first.
-    if (!(error instanceof ClosedChannelError) && error !== core.closeCause) head.fireExceptionCaught(error);
-    if (isHolding) core.closeCause ??= error;
-    channel.close();
+  #release(run: Run, isSynchronous: boolean): void {
+    if (!run.isHolding) return;
+    run.isHolding = false;
+    if (isSynchronous) this.#unhold(run);
+    else this.#pipeline.core.execute(() => this.#unhold(run));
+  }
+
+  #unhold(run: Run): void {
+    if (!this.#isHolding) {
+      for (const callback of this.#onReleased.splice(0)) callback();
+    }
+    this.#pipeline.head.inbox!.unhold();
+    run.flow?.addBacklog(-1);
+  }
+
+  #failed(error: unknown): void {
+    const pipeline = this.#pipeline;
+    const { core } = pipeline;
+    // A conversation that is held in an initializer ends this way whenever the peer leaves first.
+    const isOwnClose = error instanceof ClosedChannelError && core.outputState !== "open";
+    // The future of the connect or the bind has that one.
+    const isOpenFailure = error === core.cause && !core.isOpen && !core.wasActive;
+    if (core.isOpen && !isOwnClose) core.blame(error);
+    // The input ends first, so that the initializer's own reader passes the error on instead of keeping it.
+    pipeline.dropInput();
+    if (!isOwnClose && !isOpenFailure && !pipeline.errors.wasHandled(error)) pipeline.head.fireExceptionCaught(error);
+    core.channel.close();
   }
 }

@@ -1,4 +1,4 @@
-import { describeType } from "../errors.ts";
+import { describeType } from "../../internal/errors.ts";
 import { eventsOf } from "./_events.ts";
 import type { ChannelHandler, HandlerOrInitializer } from "./handler.ts";
 

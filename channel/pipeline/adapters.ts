@@ -144,7 +144,10 @@ export abstract class SimpleChannelInboundHandler<I = unknown> extends ChannelIn
 
   /** Calls {@linkcode SimpleChannelInboundHandler.channelRead0}. */
   override channelRead(ctx: ChannelHandlerContext, message: unknown): void | Promise<unknown> {
-    if (!this.acceptInboundMessage(message)) return void ctx.fireChannelRead(message);
+    if (!this.acceptInboundMessage(message)) {
+      ctx.fireChannelRead(message);
+      return;
+    }
     let result;
     try {
       result = this.channelRead0(ctx, message as I);

@@ -28,7 +28,9 @@ export abstract class ChannelInitializer implements ChannelHandler {
   /** Runs {@linkcode ChannelInitializer.initChannel}. */
   handlerAdded(ctx: ChannelHandlerContext): void {
     const context = ctx as Context;
-    (context.pipeline.setUp ??= new SetUp(context.pipeline)).run(context, () => this.initChannel(ctx.channel));
+    const { pipeline } = context;
+    pipeline.setUp ??= new SetUp(pipeline);
+    pipeline.setUp.run(context, () => this.initChannel(ctx.channel));
   }
 }
 

@@ -4,6 +4,7 @@ import type { Channel } from "../channel.ts";
 import type { EventLoop } from "../loop/event_loop.ts";
 import type { ChannelFuture, ChannelPromise } from "../loop/future.ts";
 import type { ChannelHandler, HandlerOrInitializer } from "./handler.ts";
+import type { ChannelProgress, ChannelStage, StageControl } from "./stage.ts";
 
 /** Sends inbound events towards the tail: from the head on a pipeline, or from the next handler on a context. */
 export interface ChannelInboundInvoker {
@@ -35,7 +36,7 @@ export interface ChannelOutboundInvoker {
   connect(remoteAddress: SocketAddress, localAddress?: SocketAddress, promise?: ChannelPromise): ChannelFuture;
   /** Forgets a datagram channel's peer, or closes any other channel. */
   disconnect(promise?: ChannelPromise): ChannelFuture;
-  /** Sends the earlier writes, flushed or not, and closes. Input that arrives meanwhile is dropped. */
+  /** Sends the earlier writes, flushed or not, and closes. From the call on, no message is handled. */
   close(promise?: ChannelPromise): ChannelFuture;
   /** Sends the earlier writes and then the end of output. Reading goes on. */
   shutdownOutput(promise?: ChannelPromise): ChannelFuture;
@@ -69,6 +70,15 @@ export interface ChannelHandlerContext extends ChannelInboundInvoker, ChannelOut
   readonly eventLoop: EventLoop;
   /** Whether the handler has left the pipeline. */
   readonly isRemoved: boolean;
+  /** The times to judge a timeout by. */
+  readonly progress: ChannelProgress;
+  /**
+   * Stops the input until the result is disposed of, or the handler is removed. The socket is not read, decoders stop
+   * between messages, and this handler gets no `channelRead`. Pauses add up, and neither `read()` nor `AUTO_READ` ends one.
+   */
+  pauseReading(): Disposable;
+  /** Tells the pipeline that the handler keeps input. Call it once, usually in `handlerAdded`. */
+  attach(stage: ChannelStage): StageControl;
 }
 
 /** A class of handler, to look one up by. */
@@ -83,6 +93,8 @@ export interface ChannelPipeline extends ChannelInboundInvoker, Iterable<[name: 
   readonly channel: Channel;
   /** The handlers' names, head first. */
   readonly names: string[];
+  /** Whether a message has reached the tail, and been released there. */
+  readonly hasDroppedMessages: boolean;
   /** Adds handlers at the head, in the order given. */
   addFirst(...handlers: HandlerOrInitializer[]): this;
   /** Adds a named handler at the head. */

@@ -2,7 +2,7 @@ import type { X509Certificate } from "node:crypto";
 import type { Duplex } from "node:stream";
 import type { TLSSocket } from "node:tls";
 import { ByteBuf } from "../../buffer/byte_buf.ts";
-import { discard } from "../../buffer/reference_counted.ts";
+import { discard } from "../../internal/counted.ts";
 import { parseIp, toAsciiName } from "../../internal/ip.ts";
 import { checkLooksLikeTls, ClientHello } from "./_client_hello.ts";
 import { builtIn } from "./_node.ts";
@@ -95,7 +95,7 @@ export class Engine {
     }
     if (this.#policy.isServer && !this.#isAccepting) this.#accept(bytes);
     else if (bytes.length > 0) this.#wire.push(bytes);
-    if (this.#wire.readableLength === 0) { while (this.#lent.length > 0) discard(this.#lent.pop()); }
+    while (this.#wire.readableLength === 0 && this.#lent.length > 0) discard(this.#lent.pop());
   }
 
   feedEnd(): void {
@@ -114,7 +114,8 @@ export class Engine {
   }
 
   destroy(): void {
-    this.#events = this.#onCloseNotify = undefined;
+    this.#events = undefined;
+    this.#onCloseNotify = undefined;
     this.#socket?.destroy();
     this.#hello?.release();
     this.#hello = undefined;
@@ -127,7 +128,8 @@ export class Engine {
   #accept(bytes: Uint8Array): void {
     let policy = this.#policy;
     if (policy.byName.size > 0) {
-      const hello = this.#hello ??= new ClientHello();
+      this.#hello ??= new ClientHello();
+      const hello = this.#hello;
       const name = hello.add(bytes);
       if (name === undefined) return;
       policy = policyFor(policy, name);
@@ -160,7 +162,8 @@ export class Engine {
 
   #adopt(socket: TLSSocket): TLSSocket {
     if (!this.#events) socket.destroy();
-    return this.#socket = socket.on("error", (error) => this.#events?.failed(error));
+    this.#socket = socket;
+    return socket.on("error", (error) => this.#events?.failed(error));
   }
 
   #established(socket: TLSSocket, serverName: string | undefined, verify: (chain: X509Certificate[]) => unknown): void {

@@ -1,5 +1,5 @@
 import type { X509Certificate } from "node:crypto";
-import { describeType, messageOf } from "../../channel/errors.ts";
+import { describeType, messageOf } from "../../internal/errors.ts";
 import { builtIn } from "./_node.ts";
 import { SslError } from "./errors.ts";
 

@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from "../../channel/errors.ts";
+import { codeOf, messageOf } from "../../internal/errors.ts";
 
 /** TLS failed, or was set up wrongly. */
 export class SslError extends Error {

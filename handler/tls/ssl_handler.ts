@@ -1,19 +1,20 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
-import { discard } from "../../buffer/reference_counted.ts";
 import { Unpooled } from "../../buffer/unpooled.ts";
-import { joinHostPort } from "../../channel/address/address.ts";
-import { ClosedChannelError, codeOf } from "../../channel/errors.ts";
-import type { Timer } from "../../channel/loop/_loop.ts";
-import { Queue } from "../../internal/queue.ts";
-import { type ChannelFuture, type ChannelPromise, futures } from "../../channel/loop/future.ts";
-import type { Context } from "../../channel/pipeline/_context.ts";
-import { Pacer } from "../../channel/pipeline/_pacer.ts";
+import { ClosedChannelError } from "../../channel/errors.ts";
+import type { ChannelFuture, ChannelPromise } from "../../channel/loop/future.ts";
 import type { ChannelHandler } from "../../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../../channel/pipeline/pipeline.ts";
+import type { InputEnd, StageControl } from "../../channel/pipeline/stage.ts";
+import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
+import { discard } from "../../internal/counted.ts";
+import { Deadline } from "../../internal/deadline.ts";
+import { codeOf } from "../../internal/errors.ts";
+import { joinHostPort } from "../../internal/ip.ts";
+import { Queue } from "../../internal/queue.ts";
 import { Engine, type Session } from "./_engine.ts";
 import { toPem } from "./_pem.ts";
-import { PlaintextQueue } from "./_plaintext_queue.ts";
 import type { Policy, TlsVersion } from "./_policy.ts";
+import { RecordWriter } from "./_record_writer.ts";
 import { explain, failure, SslError, SslHandshakeError } from "./errors.ts";
 
 /** The user event that follows a handshake, whether it succeeded or failed. */
@@ -68,22 +69,26 @@ export class SslHandler implements ChannelHandler {
   readonly #policy: Policy;
   readonly #host: string | undefined;
   readonly #port: number | undefined;
-  readonly #pacer = new Pacer();
   readonly #decrypted = new Queue<ByteBuf>();
-  #ctx!: Context;
-  #writes!: PlaintextQueue;
+  #ctx!: ChannelHandlerContext;
+  #control!: StageControl;
+  #writer!: RecordWriter;
+  /** The engine calls back in the scope of whatever it was last given, which may be another connection's write. */
+  #scope: AsyncScope;
   #handshake: ChannelPromise | undefined;
   #engine: Engine | undefined;
   #session: Session | undefined;
-  #timer: Timer | undefined;
+  #timeout: Deadline | undefined;
   /** Why the engine has stopped. */
   #stopCause: Error | undefined;
-  /** Done once the close_notify has been passed on, or never can be. */
-  #farewell: ChannelPromise | undefined;
-  #isDelivering = false;
-  /** Whether plaintext waits for the code that awaited the handshake, which may be about to add handlers. */
-  #isGated = false;
-  #end: "none" | "owed" | "passed" = "none";
+  /** Keeps plaintext back for the code that awaited the handshake, which may be about to add handlers. */
+  #gate: Disposable | undefined;
+  /** Whether the engine has had the peer's close_notify, or the end of the stream. */
+  #hasEnded = false;
+  /** Settles once the engine has given its last plaintext, while the socket's end of input waits for that. */
+  #drained: PromiseWithResolvers<void> | undefined;
+  /** Whether plaintext came out of the current batch of reads. `feeding` lasts for one read. */
+  #batch: "empty" | "feeding" | "passed" = "empty";
 
   /** Handlers come from a context. @internal */
   constructor(policy: object, host: string | undefined, port: number | undefined) {
@@ -124,23 +129,26 @@ export class SslHandler implements ChannelHandler {
   }
 
   /** Starts the handshake, if the channel is already active. */
-  handlerAdded(context: ChannelHandlerContext): void {
-    const ctx = this.#ctx = context as Context;
-    const { core } = ctx.pipeline;
-    this.#writes = new PlaintextQueue(ctx, (error) => this.#fail(error));
+  handlerAdded(ctx: ChannelHandlerContext): void {
+    const { kind } = ctx.channel.metadata;
     this.#handshake = ctx.newPromise();
-    if (core.transport.kind !== "stream") throw new SslError(`Cannot use TLS on ${core.transport.name}: not a stream`);
-    futures.markWrite(this.#handshake, {
-      writeAwaited: () => ctx.pipeline.setUp?.inputAwaited(),
-      resumeWriter: (resume) => resume(),
-      writeFailed() {},
+    if (kind !== "stream") {
+      this.#stopCause = new SslError(`Cannot use TLS on the ${kind} channel ${ctx.channel}: not a stream`);
+      this.#handshake.tryFailure(this.#stopCause);
+      throw this.#stopCause;
+    }
+    this.#ctx = ctx;
+    this.#scope = currentScope();
+    this.#writer = new RecordWriter(ctx, (error) => this.#fail(error));
+    this.#control = ctx.attach({
+      passOn: () => this.#passOn(),
+      takeInput: () => this.#decrypted.takeAll(),
+      inputEnded: (end) => this.#socketEnded(end),
     });
-    ctx.attach({ inputEnded: () => this.#transportEnded(), resume: () => this.#deliver() });
-    core.inbound.isForced = true;
+    this.#control.activity = "handshaking";
     if (ctx.channel.isActive) this.#start();
     // Input that later handlers still hold came before the upgrade. Only a hello that was sent early may go on.
-    for (const early of ctx.pipeline.takeBufferedAfter(ctx)) this.channelRead(ctx, early);
-    ctx.pipeline.queueResume();
+    for (const early of this.#control.takeLaterInput()) this.channelRead(ctx, early);
   }
 
   /** Starts the handshake. */
@@ -151,164 +159,155 @@ export class SslHandler implements ChannelHandler {
 
   /** Decrypts. */
   channelRead(_ctx: ChannelHandlerContext, message: unknown): void {
-    if (this.#stopCause || this.#end !== "none") return discard(message);
+    if (this.#stopCause || this.#hasEnded) return discard(message);
+    if (this.#batch === "empty") this.#batch = "feeding";
     try {
       if (message instanceof ByteBuf || message instanceof Uint8Array) return this.#engine!.feed(message);
       discard(message);
       throw failure("ERR_SSL_NOT_TLS", "it sent plaintext after asking for the upgrade");
     } catch (error) {
       this.#fail(error);
+    } finally {
+      if (this.#batch === "feeding") this.#batch = "empty";
     }
   }
 
-  /** Asks for more if a `read()` has not had its plaintext. */
-  channelReadComplete(_ctx: ChannelHandlerContext): void {
-    this.#pacer.readIfStarved(this.#ctx);
+  /** Ends the batch, if any plaintext came out of it. */
+  channelReadComplete(ctx: ChannelHandlerContext): void {
+    if (this.#batch !== "passed") return;
+    this.#batch = "empty";
+    ctx.fireChannelReadComplete();
   }
 
-  /** Passes on the last plaintext, and fails whatever waits. */
+  /** Fails whatever waits. */
   channelInactive(ctx: ChannelHandlerContext): void {
-    this.handlerRemoved(ctx);
+    this.#stopForClose();
     ctx.fireChannelInactive();
   }
 
   /** Ends TLS, without a close_notify. A channel cannot go back to plaintext, so it is aborted. */
-  handlerRemoved(_ctx: ChannelHandlerContext): void {
-    const { core } = this.#ctx.pipeline;
-    if (core.isOpen) {
-      core.closeForcibly(new SslError(`Cannot go on without TLS on ${core.channel}: its handler was removed`));
-    }
-    this.#isGated = false;
-    this.#deliver();
-    this.#stop(core.closedError(this.#session ? "write to" : "finish the TLS handshake on"));
+  handlerRemoved({ channel }: ChannelHandlerContext): void {
+    if (!this.#ctx) return;
+    if (channel.isOpen) channel.abort(new SslError(`Cannot go on without TLS on ${channel}: its handler was removed`));
+    else if (!channel.closeFuture.isDone) channel.abort();
+    this.#stopForClose();
   }
 
-  /** Answers from the plaintext at hand before asking the socket. */
-  read(_ctx: ChannelHandlerContext): void {
-    this.#pacer.read(this.#ctx, this.#isDelivering);
+  /** Passes the request on. The pipeline answers it from the plaintext at hand before it asks the socket. */
+  read(ctx: ChannelHandlerContext): void {
+    ctx.read();
   }
 
   /** Queues plaintext. The future is done when its ciphertext has been written. */
   write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    if (!this.#stopCause) return this.#writes.add(message, promise);
+    if (!this.#stopCause) return this.#writer.add(message, promise);
     discard(message);
     promise.tryFailure(this.#stopCause);
   }
 
   /** Encrypts and sends the queued plaintext. */
   flush(ctx: ChannelHandlerContext): void {
-    this.#writes.flush();
+    this.#writer.flush();
     ctx.flush();
   }
 
   /** Sends the earlier writes and a close_notify, and then the end of output. */
   shutdownOutput(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
-    this.#sayFarewell().addListener(() => ctx.shutdownOutput(promise));
+    this.#writer.finish().addListener(() => ctx.shutdownOutput(promise));
   }
 
   /** Sends the earlier writes and a close_notify, and closes. `CLOSE_TIMEOUT_MILLIS` bounds the wait. */
   close(ctx: ChannelHandlerContext, promise: ChannelPromise): void {
-    const { core } = this.#ctx.pipeline;
-    if (!this.#session && this.#writes.isEmpty) return void ctx.close(promise);
-    // Until the handshake is done the channel must stay open, to read.
-    this.#handshake!.addListener(() => core.beginClose());
-    this.#sayFarewell().addListener(() => ctx.close(promise));
-    core.closer.watch();
+    if (!this.#session && this.#writer.isEmpty) ctx.close(promise);
+    else this.#writer.finish().addListener(() => ctx.close(promise));
   }
 
   #start(): void {
     if (this.#engine || this.#stopCause) return;
-    const { core } = this.#ctx.pipeline;
+    const { channel, eventLoop } = this.#ctx;
     const timeout = this.#policy.handshakeTimeout;
-    const engine = this.#engine = new Engine(this.#policy, {
-      ciphertext: (bytes) => this.#writes.sendCiphertext(bytes),
+    const timedOut = (): void => this.#fail(failure("ETIMEDOUT", `it timed out after ${timeout} ms`));
+    this.#engine = new Engine(this.#policy, {
+      ciphertext: (bytes) => this.#writer.sendCiphertext(bytes),
       secure: (session) => this.#secured(session),
       plaintext: (bytes) => {
         this.#decrypted.push(Unpooled.wrappedBuffer(bytes));
-        this.#deliver();
+        this.#control.deliver();
       },
       ended: () => {
-        this.#end = "owed";
-        if (!core.settings.allowHalfClosure) core.closer.watch();
-        this.#deliver();
+        this.#hasEnded = true;
+        if (!this.#gate) this.#endInput();
       },
       failed: (error) => this.#fail(error),
     });
-    const timedOut = (): void => this.#fail(failure("ETIMEDOUT", `it timed out after ${timeout} ms`));
-    if (timeout > 0) this.#timer = core.loop.schedule(timedOut, timeout);
-    core.inbound.update();
+    if (timeout > 0) this.#timeout = Deadline.after(eventLoop, timeout, timedOut);
     try {
-      if (!this.#policy.isServer) engine.connect(this.#host ?? core.peerName, this.#port);
+      if (!this.#policy.isServer) this.#engine.connect(this.#host ?? channel.connectAddress?.hostname, this.#port);
     } catch (error) {
-      core.loop.enqueue(() => this.#fail(error));
+      this.#fail(error);
     }
   }
 
   #secured(session: Session): void {
     const ctx = this.#ctx;
-    const { core } = ctx.pipeline;
     this.#session = session;
-    this.#timer?.cancel();
-    core.inbound.isForced = false;
-    core.inbound.update();
-    this.#isGated = true;
+    this.#timeout?.cancel();
+    this.#gate = ctx.pauseReading();
+    this.#control.activity = "idle";
     // Out of the engine's call stack, which takes no writes from inside its own callbacks.
-    core.loop.enqueue(() => {
-      if (this.#stopCause) return;
-      this.#writes.open(this.#engine!);
-      this.#handshake!.trySuccess();
-      ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent());
-      setImmediate(() => {
-        this.#isGated = false;
-        this.#deliver();
-      });
+    queueMicrotask(() => runInScope(this.#scope, () => this.#announceSession(), undefined));
+  }
+
+  #announceSession(): void {
+    if (this.#stopCause) return;
+    this.#writer.open(this.#engine!);
+    this.#handshake!.trySuccess();
+    this.#ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent());
+    this.#nextTurn(() => {
+      this.#openGate();
+      if (this.#hasEnded && !this.#stopCause) this.#endInput();
     });
   }
 
-  #deliver(): void {
-    if (this.#isDelivering) return;
-    const ctx = this.#ctx;
-    const decrypted = this.#decrypted;
-    if (ctx.pipeline.core.dropsInput) decrypted.takeAll().forEach(discard);
-    let count = 0;
-    this.#isDelivering = true;
-    for (; decrypted.length > 0 && !this.#isGated && this.#pacer.mayDeliver(ctx); count++) {
-      this.#pacer.deliver(ctx, decrypted.shift());
-    }
-    this.#isDelivering = false;
-    ctx.isStalled = decrypted.length > 0;
-    if (count > 0) ctx.fireChannelReadComplete();
-    if (decrypted.length > 0) return;
-    if (this.#end === "none") return this.#pacer.readIfStarved(ctx);
-    if (this.#end === "passed" || this.#isGated) return;
-    this.#end = "passed";
-    ctx.fireInputEnded();
+  #openGate(): void {
+    this.#gate?.[Symbol.dispose]();
+    this.#gate = undefined;
   }
 
-  #transportEnded(): void {
-    if (this.#stopCause) return;
-    if (!this.#session && this.#policy.isServer && !this.#engine?.hasInput) {
+  #passOn(): boolean {
+    if (this.#batch === "feeding") this.#batch = "passed";
+    this.#ctx.fireChannelRead(this.#decrypted.shift());
+    return this.#decrypted.length > 0;
+  }
+
+  #endInput(): void {
+    if (this.#drained) this.#drained.resolve();
+    else this.#control.endInput();
+  }
+
+  /** The end of the ciphertext waits until the engine has worked through what came before it. */
+  #socketEnded(end: InputEnd): Promise<void> | undefined {
+    if (!this.#engine || (!end.isWhole && end.failure === undefined)) return undefined;
+    const drained = Promise.withResolvers<void>();
+    this.#drained = drained;
+    if (this.#stopCause || end.failure !== undefined) {
+      // Two turns: one for the engine, and one for the report of an alert that came before a reset.
+      this.#nextTurn(() => this.#nextTurn(drained.resolve));
+    } else if (!this.#session && this.#policy.isServer && !this.#engine.hasInput) {
       // A peer that leaves without a word, as a health check does, is no error.
       this.#stop(new ClosedChannelError(`Cannot start TLS with ${this.#peer}: it closed without sending anything`));
-      return void this.#ctx.close();
+      this.#ctx.close();
+    } else {
+      this.#engine.feedEnd();
+      this.#nextTurn(() => {
+        if (!this.#session) this.#fail(failure("ECONNRESET", "it closed the connection"));
+      });
     }
-    this.#engine!.feedEnd();
-    // The last flight may still be on its way through the engine.
-    if (!this.#session) {
-      setImmediate(() => this.#session || this.#fail(failure("ECONNRESET", "it closed the connection")));
-    }
+    return drained.promise;
   }
 
-  #sayFarewell(): ChannelFuture {
-    if (this.#farewell) return this.#farewell;
-    const { outbound } = this.#ctx.pipeline.core;
-    const farewell = this.#farewell = this.#ctx.newPromise();
-    outbound.isEnding = true;
-    outbound.wakeWaiters();
-    const done = (): void => void farewell.trySuccess();
-    if (this.#stopCause) done();
-    else this.#writes.flush(() => this.#writes.isBroken ? done() : this.#engine!.sendCloseNotify(done));
-    return farewell;
+  #nextTurn(task: () => void): void {
+    setImmediate(() => runInScope(this.#scope, task, undefined));
   }
 
   get #peer(): string {
@@ -318,35 +317,34 @@ export class SslHandler implements ChannelHandler {
 
   #fail(cause: unknown): void {
     if (this.#stopCause) return;
-    const ctx = this.#ctx;
-    const { core } = ctx.pipeline;
     const options = { cause, code: codeOf(cause) };
     const error = this.#session
       ? new SslError(`Cannot go on with TLS to ${this.#peer}: ${explain(cause)}`, options)
       : new SslHandshakeError(`Cannot finish the TLS handshake with ${this.#peer}: ${explain(cause)}`, options);
     this.#stopCause = error;
-    core.closeCause ??= error;
-    ctx.pipeline.markReported(error);
     // A turn later, so that the engine's alert goes out, and so that this never fires inside an outbound call.
-    setImmediate(() => {
-      this.#isGated = false;
-      this.#deliver();
-      const farewell = this.#farewell;
-      this.#farewell = undefined;
+    this.#nextTurn(() => {
+      const ctx = this.#ctx;
       this.#stop(error);
-      ctx.fireExceptionCaught(error);
-      farewell?.trySuccess();
-      ctx.close();
+      // Nothing more can be sent, so the channel closes as soon as the handlers have had the plaintext and the error.
+      if (!ctx.channel.isOutputShutdown) ctx.shutdownOutput().addListener(() => {});
+      this.#control.endInput(error);
     });
   }
 
-  #stop(cause: Error): void {
-    cause = this.#stopCause ??= cause;
-    this.#timer?.cancel();
+  #stopForClose(): void {
+    this.#stop(ClosedChannelError.of(this.#ctx.channel, this.#session ? "write to" : "finish the TLS handshake on"));
+  }
+
+  #stop(reason: Error): void {
+    this.#stopCause ??= reason;
+    const cause = this.#stopCause;
+    this.#timeout?.cancel();
     this.#engine?.destroy();
-    this.#ctx.pipeline.core.inbound.isForced = false;
-    this.#writes.failAll(cause);
+    this.#control.activity = "idle";
+    this.#openGate();
+    this.#drained?.resolve();
     if (this.#handshake!.tryFailure(cause)) this.#ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent(cause));
-    this.#farewell?.trySuccess();
+    this.#writer.stop(cause);
   }
 }

@@ -142,7 +142,7 @@ test("an async channelRead holds every later inbound event, in order, even once 
   await probe.received(1);
   channel.pipeline.remove(slow);
   channel.writeInbound(3);
-  await channel.close();
+  channel.finish();
   assertEquals([probe.messages, channel.pipeline.names], [[0], ["Probe#0"]]);
   gates[1].resolve();
   await channel.settle();

@@ -1,6 +1,6 @@
-import type { SocketAddress } from "../address/address.ts";
-import type { Channel } from "../channel.ts";
-import type { Transport } from "../transport.ts";
+import type { SocketAddress } from "./address/address.ts";
+import type { Channel } from "./channel.ts";
+import type { Transport } from "./transport.ts";
 
 /** An accepted connection on its way to another thread. */
 export interface Ticket {

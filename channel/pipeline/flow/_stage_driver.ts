@@ -1,0 +1,336 @@
+import { checkBoolean } from "../../../internal/checks.ts";
+import { discard } from "../../../internal/counted.ts";
+import { describeType } from "../../../internal/errors.ts";
+import type { Context } from "../_context.ts";
+import { CUT_OFF, endOf, INPUT_ENDED, MESSAGE } from "../_events.ts";
+import type { ChannelStage, InputEnd, StageActivity, StageControl } from "../stage.ts";
+
+const ACTIVITIES: readonly StageActivity[] = ["idle", "waiting", "working", "handshaking"];
+const METHODS = ["passOn", "takeInput", "inputEnded"] as const;
+
+/** Asks a stage for its messages whenever one is wanted, and passes the end of input on after them. */
+export class StageDriver implements StageControl {
+  readonly #ctx: Context;
+  readonly #stage: ChannelStage;
+  #hasInput = false;
+  /** Whether that input is counted as the pipeline's backlog, which it is only between runs. */
+  #isStalled = false;
+  #isRunning = false;
+  /** Whether a message was asked for: by a `read()`, or by whoever caused input to arrive while `AUTO_READ` is off. */
+  #isRequested = false;
+  /** Whether it has passed messages on since the last `channelReadComplete`. */
+  #isBatchOpen = false;
+  #isFull = false;
+  #activity: StageActivity = "idle";
+  /** The ends of input that wait here. There can be several, as when a reset follows a half-close. */
+  #ends: InputEnd[] | undefined;
+  /** The stage's own end, if its failure must follow it to `exceptionCaught`. */
+  #unreported: InputEnd | undefined;
+  /** What the stage knows of the end: `delaying` lasts while the promise from its `inputEnded` is pending. */
+  #told: "no" | "delaying" | "yes" = "no";
+
+  constructor(ctx: Context, stage: ChannelStage) {
+    if (typeof stage !== "object" || stage === null || METHODS.some((name) => !isOptionalMethod(stage[name]))) {
+      throw new TypeError(
+        `Cannot attach ${describeType(stage)}: expected an object with some of ${METHODS.join(", ")}`,
+      );
+    }
+    this.#ctx = ctx;
+    this.#stage = stage;
+    const { core } = ctx.pipeline;
+    if (ctx.isReading) this.messageArrived();
+    if (core.inputState === "delivered") {
+      core.execute(() => ctx.isRemoved || ctx.deliver(INPUT_ENDED, endOf(undefined)));
+    }
+  }
+
+  // What the stage says
+
+  get activity(): StageActivity {
+    return this.#activity;
+  }
+
+  set activity(activity: StageActivity) {
+    if (!ACTIVITIES.includes(activity)) {
+      throw new RangeError(`Cannot set the activity to ${Deno.inspect(activity)}: expected ${ACTIVITIES.join(", ")}`);
+    }
+    const { pipeline, isRemoved } = this.#ctx;
+    if (isRemoved) return;
+    pipeline.core.madeProgress();
+    this.#setActivity(activity);
+    if (activity === "waiting") pipeline.setUp?.inputAwaited();
+  }
+
+  #setActivity(activity: StageActivity): void {
+    const previous = this.#activity;
+    this.#activity = activity;
+    if (activity !== previous) this.#ctx.pipeline.controlFlow().changeActivity(previous, activity);
+  }
+
+  get isFull(): boolean {
+    return this.#isFull;
+  }
+
+  set isFull(isFull: boolean) {
+    if (isFull === this.#isFull) return;
+    this.#isFull = checkBoolean("isFull", isFull);
+    const flow = this.#ctx.pipeline.controlFlow();
+    if (!isFull) flow.queueResume();
+  }
+
+  get isInputDropped(): boolean {
+    return this.#ctx.pipeline.core.dropsInput;
+  }
+
+  deliver(): void {
+    const ctx = this.#ctx;
+    if (this.#stage.passOn === undefined) {
+      throw new TypeError(`Cannot deliver for ${ctx.name}: its stage has no passOn`);
+    }
+    if (ctx.isRemoved) return;
+    this.#hasInput = true;
+    this.#runInScope();
+  }
+
+  endInput(failure?: unknown): void {
+    const ctx = this.#ctx;
+    const { core: { closer }, errors } = ctx.pipeline;
+    const end = endOf(failure);
+    if (failure !== undefined && !errors.hasFired(failure)) {
+      errors.noteFired(failure);
+      this.#unreported = end;
+    }
+    if (ctx.isRemoved) return this.#pass(end);
+    this.#told = "yes";
+    // A failure goes before the socket's own end, which would pass for a whole one.
+    this.#ends = failure === undefined ? [...this.#ends ?? [], end] : [end, ...this.#ends ?? []];
+    closer.inputEnding(end);
+    this.#runInScope();
+    closer.inputEndDelayed(end);
+  }
+
+  takeLaterInput(): unknown[] {
+    const taken: unknown[][] = [];
+    if (this.#ctx.isRemoved) return taken;
+    for (let ctx = this.#ctx.pipeline.tail; ctx !== this.#ctx; ctx = ctx.prev) {
+      if (ctx.stage) taken.push(ctx.stage.takeInput());
+      if (ctx.inbox) taken.push(ctx.inbox.takeMessages());
+    }
+    return taken.flat();
+  }
+
+  // What the pipeline asks
+
+  get hasInput(): boolean {
+    return this.#hasInput;
+  }
+
+  get isRunning(): boolean {
+    return this.#isRunning;
+  }
+
+  /** Whether the stages before this one should keep their next message. */
+  get isCongested(): boolean {
+    return this.#hasInput || (this.#isFull && !this.#ctx.isRemoved);
+  }
+
+  /** Events wait while it runs, so that it is never entered twice. The channel's last events wait for its last message. */
+  get holdsEvents(): boolean {
+    return this.#isRunning || this.#isCutOff;
+  }
+
+  get #isCutOff(): boolean {
+    const ends = this.#ends;
+    if (ends === undefined) return false;
+    return ends.some((end) => end.failure !== undefined || (!end.isWhole && !this.#ctx.pipeline.core.isOpen));
+  }
+
+  delays(event: number): boolean {
+    return this.holdsEvents || (this.#hasInput && event === MESSAGE);
+  }
+
+  messageArrived(): void {
+    this.#isRequested = !this.#ctx.pipeline.core.settings.autoRead;
+  }
+
+  messagePassed(): void {
+    this.#isRequested = false;
+    this.#isBatchOpen = true;
+  }
+
+  batchEnded(): void {
+    this.#isBatchOpen = false;
+    this.#readIfStarved();
+  }
+
+  /** Takes a `read()`, and returns whether the input at hand may be able to answer it. */
+  answersRead(): boolean {
+    const { pipeline, isRemoved } = this.#ctx;
+    if (this.#stage.passOn === undefined || isRemoved) return false;
+    this.#isRequested = !pipeline.core.settings.autoRead;
+    if (this.#hasInput) pipeline.flow?.queueResume();
+    return this.#hasInput || this.#isRunning;
+  }
+
+  inputEnded(end: InputEnd): void {
+    const ctx = this.#ctx;
+    // A shutdown lets a handshake finish, so that the writes behind it can.
+    if (end === CUT_OFF && ctx.pipeline.core.isOpen && this.#activity === "handshaking") return ctx.fireInputEnded(end);
+    this.#ends = [...this.#ends ?? [], end];
+    this.#run();
+  }
+
+  /** Tells a stage that was added too late for the channel's own end of input. */
+  endLate(): void {
+    if (this.#told === "no") this.inputEnded({ isWhole: false, failure: this.#ctx.pipeline.core.cause });
+  }
+
+  resume(): void {
+    if (this.#isStalled) this.#run();
+  }
+
+  takeInput(): unknown[] {
+    this.#hasInput = false;
+    let taken: unknown[] = [];
+    try {
+      taken = this.#stage.takeInput?.() ?? [];
+    } catch (error) {
+      this.#ctx.pipeline.errors.report(this.#ctx, error);
+    }
+    if (this.#isRunning) return taken;
+    this.#account();
+    if (this.#ends || this.#ctx.inbox) this.#ctx.pipeline.core.execute(() => this.#run());
+    return taken;
+  }
+
+  /** Drops its input, unless the stage is at work on it. Then it is dropped after that step. */
+  dropInput(): void {
+    if (this.#isRunning) return;
+    for (const message of this.takeInput()) this.#ctx.pipeline.drop(message);
+  }
+
+  /** Passes on what the stage of a removed handler still had. */
+  handOver(isAlone: boolean): void {
+    const ctx = this.#ctx;
+    const ends = this.#ends ?? [];
+    this.#ends = undefined;
+    this.#told = "yes";
+    this.#setActivity("idle");
+    for (const message of this.takeInput()) {
+      if (ctx.pipeline.isTornDown) discard(message);
+      else ctx.fireChannelRead(message);
+    }
+    if (this.#isBatchOpen && (isAlone || ends.length > 0) && !ctx.pipeline.isTornDown) ctx.fireChannelReadComplete();
+    if (this.#isRequested) ctx.readFromPrevious();
+    if (this.#isFull) ctx.pipeline.flow?.queueResume();
+    for (const end of ends) this.#pass(end);
+  }
+
+  // Running
+
+  #runInScope(): void {
+    if (this.#ctx.isReading) this.#run();
+    else if (!this.#isRunning) this.#ctx.pipeline.core.runInScope(() => this.#run());
+  }
+
+  #run(): void {
+    const ctx = this.#ctx;
+    if (this.#isRunning || ctx.isRemoved) return;
+    const isAlone = !ctx.isReading;
+    this.#isRunning = true;
+    this.#pump();
+    this.#account();
+    if (!ctx.isRemoved && this.#isBatchOpen && (isAlone || this.#ends !== undefined)) {
+      this.#isBatchOpen = false;
+      ctx.fireChannelReadComplete();
+    }
+    if (this.#ends !== undefined && !ctx.isRemoved) this.#passEnds(this.#ends);
+    this.#isRunning = false;
+    if (ctx.isRemoved) return ctx.leaveIfIdle(isAlone);
+    if (this.#hasInput !== this.#isStalled) return this.#run();
+    if (isAlone) this.#readIfStarved();
+    ctx.inbox?.replay();
+  }
+
+  #pump(): void {
+    const ctx = this.#ctx;
+    const { pipeline } = ctx;
+    while (!ctx.isRemoved) {
+      if (pipeline.core.dropsInput && pipeline.dropsInputAfter(ctx)) {
+        for (const message of this.takeInput()) pipeline.drop(message);
+      }
+      if (this.#hasInput) {
+        if (!this.#mayPassOn) return;
+        this.#passOn();
+      } else if (this.#ends !== undefined && this.#told === "no") this.#tell(this.#ends[0]);
+      else return;
+    }
+  }
+
+  /** A channel that is closed or cut off has nothing to pace but its busy handlers: what it received must not be lost. */
+  get #mayPassOn(): boolean {
+    const ctx = this.#ctx;
+    const { core, flow } = ctx.pipeline;
+    if (flow?.isCongestedAfter(ctx)) return false;
+    if ((core.settings.autoRead || this.#isRequested) && !core.output.pausesReads && !flow?.isPaused) return true;
+    return !core.isOpen || this.#isCutOff || (flow?.hasHandshakeAfter(ctx) ?? false);
+  }
+
+  #passOn(): void {
+    this.#hasInput = false;
+    try {
+      if (this.#stage.passOn!() === true) this.#hasInput = true;
+    } catch (error) {
+      this.#ctx.pipeline.errors.handlerThrew(this.#ctx, error);
+    }
+  }
+
+  #tell(end: InputEnd): void {
+    const ctx = this.#ctx;
+    this.#told = "yes";
+    const isDropped = ctx.pipeline.core.dropsInput && this.#activity !== "handshaking";
+    const failed = (error: unknown): void => ctx.pipeline.errors.handlerThrew(ctx, error);
+    let delay;
+    try {
+      delay = this.#stage.inputEnded?.(isDropped && end.isWhole ? CUT_OFF : end);
+    } catch (error) {
+      failed(error);
+    }
+    if (typeof delay?.then !== "function") return;
+    const settled = (): void => {
+      this.#told = "yes";
+      this.#runInScope();
+    };
+    if (this.#ends?.[0] === end) this.#told = "delaying";
+    Promise.resolve(delay).catch(failed).then(settled);
+  }
+
+  #passEnds(ends: InputEnd[]): void {
+    const ctx = this.#ctx;
+    if (this.#hasInput || this.#told === "no") return;
+    const { core } = ctx.pipeline;
+    const isOutdated = core.dropsInput || (ends[0].isWhole && ends.length > 1 && !core.isOpen);
+    if (this.#told === "delaying" && !isOutdated) return;
+    this.#ends = undefined;
+    for (const end of ends) this.#pass(end);
+  }
+
+  #pass(end: InputEnd): void {
+    this.#ctx.fireInputEnded(end);
+    if (end === this.#unreported) this.#ctx.fireExceptionCaught(end.failure);
+  }
+
+  #readIfStarved(): void {
+    if (this.#isRequested && !this.#hasInput && this.#stage.passOn && this.#told === "no") this.#ctx.readFromPrevious();
+  }
+
+  #account(): void {
+    if (this.#isStalled === this.#hasInput) return;
+    this.#isStalled = this.#hasInput;
+    this.#ctx.pipeline.controlFlow().addBacklog(this.#isStalled ? 1 : -1);
+  }
+}
+
+function isOptionalMethod(method: unknown): boolean {
+  return method === undefined || typeof method === "function";
+}

@@ -1,0 +1,36 @@
+/** The stores that every `AsyncLocalStorage` had at one moment. */
+export type AsyncScope = unknown;
+
+interface Primitives {
+  getAsyncContext?(): AsyncScope;
+  setAsyncContext?(scope: AsyncScope): void;
+}
+
+type Snapshot = (task: () => void) => void;
+
+// These two are what Deno builds AsyncLocalStorage on. They take 2 ns, where its public snapshot takes 2 µs to make and
+// 0.7 µs to enter, which a read cannot afford. They are not a documented API, so the snapshot is the fallback.
+const runtime = Deno as unknown as { internal: symbol } & Record<symbol, { core?: Primitives } | undefined>;
+const { getAsyncContext, setAsyncContext } = runtime[runtime.internal]?.core ?? {};
+const hasPrimitives = getAsyncContext !== undefined && setAsyncContext !== undefined;
+
+export function currentScope(): AsyncScope {
+  if (hasPrimitives) return getAsyncContext();
+  return process.getBuiltinModule("node:async_hooks").AsyncLocalStorage.snapshot();
+}
+
+/** Calls `task(argument)` in a scope, and then returns to the caller's, whatever the task entered. */
+export function runInScope<A>(scope: AsyncScope, task: (argument: A) => unknown, argument: A): void {
+  if (!hasPrimitives) return runInSnapshot(scope as Snapshot, task, argument);
+  const outer = getAsyncContext();
+  setAsyncContext(scope);
+  try {
+    task(argument);
+  } finally {
+    setAsyncContext(outer);
+  }
+}
+
+function runInSnapshot<A>(snapshot: Snapshot, task: (argument: A) => unknown, argument: A): void {
+  snapshot(() => task(argument));
+}
