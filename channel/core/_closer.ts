@@ -106,7 +106,7 @@ export class Closer {
     this.#closesWhenIdle = core.pipeline.flow?.isRunning ?? false;
     if (this.#closesWhenIdle) return this.watch();
     // At a shutdown, requests that have not begun could only be carried out without an answer.
-    if (core.inputState === "stopped") core.pipeline.dropHeldInput();
+    if (core.inputState === "stopped") core.pipeline.dropInput("abandoned");
     this.closeGently();
   }
 

@@ -25,6 +25,8 @@ type Input =
   /** The end of input is passing the handlers. */
   | "ended"
   | "delivered"
+  /** A shutdown closed the channel. No message is passed on, but a reader keeps those that it has ready. */
+  | "abandoned"
   /** The user closed the channel, so no message is handled, wherever it waits. */
   | "dropping";
 
@@ -63,9 +65,10 @@ const MEMBERSHIPS: Table<Membership> = {
 
 const INPUTS: Table<Input> = {
   open: ["stopped", "ended", "dropping"],
-  stopped: ["ended", "dropping"],
+  stopped: ["ended", "abandoned", "dropping"],
   ended: ["delivered", "dropping"],
   delivered: ["dropping"],
+  abandoned: ["dropping"],
   dropping: [],
 };
 
@@ -135,7 +138,7 @@ export class LifeCycle {
   }
 
   get dropsInput(): boolean {
-    return this.#input === "dropping";
+    return this.#input === "dropping" || this.#input === "abandoned";
   }
 
   /** Whether the queue still takes writes, if only from handlers that are finishing. */

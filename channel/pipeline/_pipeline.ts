@@ -230,24 +230,13 @@ export class Pipeline implements ChannelPipeline {
   // Dropping input
 
   /** Ends the input for good, wherever it waits. */
-  dropInput(): void {
-    if (!this.core.enterInput("dropping")) return;
+  dropInput(state: "dropping" | "abandoned" = "dropping"): void {
+    if (!this.core.enterInput(state)) return;
     for (let ctx = this.tail; ctx !== undefined && this.dropsInputAfter(ctx); ctx = ctx.prev) {
       ctx.stage?.dropInput();
-      if (ctx.stage?.activity !== "handshaking") this.#dropWaiting(ctx);
+      if (ctx.stage?.activity === "handshaking") continue;
+      for (const message of ctx.inbox?.takeMessages() ?? []) this.drop(message);
     }
-  }
-
-  /** Drops the input that has yet to be passed on, but not what a reader has ready. */
-  dropHeldInput(): void {
-    for (let ctx = this.tail; ctx !== undefined && !this.#flow?.hasHandshakeAfter(ctx); ctx = ctx.prev) {
-      if (ctx.stage?.hasInput) ctx.stage.dropInput();
-      if (ctx.stage?.activity !== "handshaking") this.#dropWaiting(ctx);
-    }
-  }
-
-  #dropWaiting(ctx: Context): void {
-    for (const message of ctx.inbox?.takeMessages() ?? []) this.drop(message);
   }
 
   /** After a close, whether what a context passes on is dropped. A handshake further on still needs its input. */

@@ -40,5 +40,5 @@ export function handOver(ctx: Context, isAlone: boolean): void {
     inbox.unhold();
   };
   if (depth >= DEEPEST) defer(ctx, task);
-  else runNested(task);
+  else runNested(() => ctx.pipeline.core.runInScope(task));
 }

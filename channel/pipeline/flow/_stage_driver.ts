@@ -79,7 +79,7 @@ export class StageDriver implements StageControl {
   }
 
   get isInputDropped(): boolean {
-    return this.#ctx.pipeline.core.dropsInput;
+    return this.#ctx.pipeline.core.inputState === "dropping";
   }
 
   deliver(): void {
@@ -205,7 +205,12 @@ export class StageDriver implements StageControl {
 
   /** Drops its input, unless the stage is at work on it. Then it is dropped after that step. */
   dropInput(): void {
-    if (this.#isRunning) return;
+    if (!this.#isRunning) this.#drop();
+  }
+
+  #drop(): void {
+    const isReader = this.#stage.passOn === undefined;
+    if (isReader && !this.isInputDropped) return;
     for (const message of this.takeInput()) this.#ctx.pipeline.drop(message);
   }
 
@@ -256,9 +261,7 @@ export class StageDriver implements StageControl {
     const ctx = this.#ctx;
     const { pipeline } = ctx;
     while (!ctx.isRemoved) {
-      if (pipeline.core.dropsInput && pipeline.dropsInputAfter(ctx)) {
-        for (const message of this.takeInput()) pipeline.drop(message);
-      }
+      if (pipeline.core.dropsInput && pipeline.dropsInputAfter(ctx)) this.#drop();
       if (this.#hasInput) {
         if (!this.#mayPassOn) return;
         this.#passOn();
