@@ -30,9 +30,9 @@ function copyBytes(from: Uint8Array, start: number, to: Uint8Array, at: number, 
 export class Memory {
   refCnt = 1;
   bytes: Uint8Array;
-  capacity: number;
+  capacity = 0;
   /** Bytes from here on may be another buffer's, and are zeroed before anyone sees them. */
-  clean: number;
+  clean = 0;
   readonly source: BlockSource | undefined;
 
   constructor(bytes: Uint8Array, capacity: number, source?: BlockSource) {
@@ -75,6 +75,7 @@ export class Memory {
   /** Reads 1 to 4 bytes into the low bits of a 32-bit integer. */
   load(at: number, size: number, littleEndian: boolean): number {
     const bytes = this.bytes;
+    if (size === 1) return bytes[at];
     let value = 0;
     if (littleEndian) {
       for (let i = size - 1; i >= 0; i--) value = value << 8 | bytes[at + i];

@@ -134,8 +134,12 @@ export class UnpooledByteBufAllocator implements ByteBufAllocator {
 
 function allocate(pool: BlockPool, capacity = 256, max = MAX_CAPACITY): ByteBuf {
   if ((capacity | 0) !== capacity || (max | 0) !== max || capacity < 0 || capacity > max) {
-    const rule = `expected whole numbers with 0 ≤ initial ≤ maximum ≤ ${MAX_CAPACITY}`;
-    throw new RangeError(`Cannot allocate ${capacity} bytes with a maximum of ${max}: ${rule}`);
+    throw capacityError(capacity, max);
   }
   return new ByteBuf(new Memory(pool.take(capacity), capacity, pool), 0, max, 0);
+}
+
+function capacityError(capacity: number, max: number): RangeError {
+  const rule = `expected whole numbers with 0 ≤ initial ≤ maximum ≤ ${MAX_CAPACITY}`;
+  return new RangeError(`Cannot allocate ${capacity} bytes with a maximum of ${max}: ${rule}`);
 }

@@ -12,6 +12,8 @@ export interface BufferInternals {
   start(buf: ByteBuf): number;
   /** Moves the writer index over bytes that were put straight into the memory. */
   filled(buf: ByteBuf, length: number): void;
+  /** Adopts the memory's capacity, all of it written. */
+  cover(buf: ByteBuf): void;
   /** A view with its own count, which holds one of the buffer's and copies the bytes before it changes any. */
   borrow(buf: ByteBuf): ByteBuf;
 }
@@ -39,10 +41,12 @@ function countBytes(count: number): string {
  * ```
  */
 export class ByteBuf extends NumberAccessors implements ReferenceCounted, Disposable {
-  #offset: number;
-  #maxCapacity: number;
+  #offset = 0;
+  #maxCapacity = 0;
+  /** The capacity as last seen, for the hot path of writing. Another view may have grown the memory since. */
+  #room = 0;
   #reader = 0;
-  #writer: number;
+  #writer = 0;
   #mark = 0;
   /** On a duplicate, how far `discardReadBytes` has moved the view along the memory. */
   #slid: number | undefined;
@@ -52,6 +56,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     super(memory);
     this.#offset = offset;
     this.#maxCapacity = maxCapacity;
+    this.#room = Math.min(maxCapacity, memory.capacity - offset);
     this.#writer = writerIndex;
   }
 
@@ -59,6 +64,10 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     internals.memory = (buf) => buf.memory;
     internals.start = (buf) => buf.#offset + buf.#reader;
     internals.filled = (buf, length) => buf.reserve(length);
+    internals.cover = (buf) => {
+      buf.#writer = buf.capacity;
+      buf.#room = buf.capacity;
+    };
     internals.borrow = (buf) => {
       const memory = new BorrowedMemory(buf.memory, buf.#offset, buf.#writer);
       const view = new ByteBuf(memory, 0, buf.#maxCapacity, buf.#writer);
@@ -170,6 +179,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     this.memory.check("use");
     const dropped = this.#reader;
     this.dropFront(dropped);
+    this.#room = this.capacity;
     this.#writer -= dropped;
     this.#mark = Math.max(0, this.#mark - dropped);
     this.#reader = 0;
@@ -184,8 +194,10 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
       const room = `${this.#writer} of at most ${this.#maxCapacity} are used`;
       throw new RangeError(`Cannot write ${countBytes(length)}: ${room}`);
     }
-    if (needed <= this.capacity) return this;
-    this.memory.grow(this.#offset + Math.min(this.#maxCapacity, Math.max(needed, this.capacity * 2, 64)));
+    if (needed > this.capacity) {
+      this.memory.grow(this.#offset + Math.min(this.#maxCapacity, Math.max(needed, this.capacity * 2, 64)));
+    }
+    this.#room = this.capacity;
     return this;
   }
 
@@ -277,7 +289,7 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   writeString(text: string, encoding: TextEncoding = "utf-8"): this {
     const memory = this.memory;
     const isDirect = (encoding === "utf-8" || encoding === "latin1") && typeof text === "string" &&
-      text.length <= this.writableBytes && memory.refCnt > 0 && memory.isContiguous;
+      text.length <= this.#room - this.#writer && memory.refCnt > 0 && memory.isContiguous;
     if (isDirect) memory.unshare();
     if (isDirect && storeAscii(text, memory.bytes, this.#offset + this.#writer)) this.reserve(text.length);
     else this.writeBytes(encodeText(text, encoding));
@@ -406,11 +418,9 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** Checks a range. @internal */
   protected override locate(index: number, length: number): number {
-    this.memory.check("use");
-    if (!isCount(index) || !isCount(length) || index + length > this.capacity) {
-      throw new RangeError(`Cannot access ${countBytes(length)} at index ${index}: the capacity is ${this.capacity}`);
-    }
-    this.memory.expose(this.#offset + index + length);
+    const memory = this.memory;
+    const isWritten = isCount(index) && isCount(length) && index + length <= this.#writer;
+    if (!isWritten || memory.refCnt === 0) this.#checkRange(index, length);
     return this.#offset + index;
   }
 
@@ -425,17 +435,29 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** Moves the writer index. @internal */
   protected override reserve(length: number): number {
     const memory = this.memory;
-    if (!isCount(length) || length > this.capacity - this.#writer || memory.refCnt === 0) this.ensureWritable(length);
+    if (!isCount(length) || length > this.#room - this.#writer || memory.refCnt === 0) this.ensureWritable(length);
     const at = this.#offset + this.#writer;
     this.#writer += length;
     if (at + length > memory.clean) memory.clean = at + length;
     return at;
   }
 
+  /** Past the writer index the memory may hold an earlier owner's bytes, which are zeroed first. */
+  #checkRange(index: number, length: number): void {
+    this.memory.check("use");
+    if (!isCount(index) || !isCount(length) || index + length > this.capacity) {
+      throw new RangeError(`Cannot access ${countBytes(length)} at index ${index}: the capacity is ${this.capacity}`);
+    }
+    this.memory.expose(this.#offset + index + length);
+  }
+
   #checkReadable(length: number): void {
+    if (!isCount(length) || length > this.#writer - this.#reader || this.memory.refCnt === 0) this.#cannotRead(length);
+  }
+
+  #cannotRead(length: number): never {
     this.memory.check("read");
     const readable = this.#writer - this.#reader;
-    if (isCount(length) && length <= readable) return;
     throw new RangeError(
       `Cannot read ${countBytes(length)}: only ${readable} ${readable === 1 ? "is" : "are"} readable`,
     );

@@ -41,7 +41,7 @@ export class CompositeByteBuf extends ByteBuf {
       const start = isBuf ? internals.start(component) : 0;
       if (memory instanceof CompositeMemory) whole.appendComposite(memory, start, length);
       else whole.append(memory, start, length);
-      internals.filled(this, length);
+      internals.cover(this);
     }
     return this;
   }

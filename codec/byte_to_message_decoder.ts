@@ -125,6 +125,11 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
   }
 
   #passMessage(ctx: ChannelHandlerContext): void {
+    // Nearly always there is one, and taking it keeps the array for the next.
+    if (this.#out.length === 1) {
+      ctx.fireChannelRead(this.#out.pop());
+      return;
+    }
     const message = this.#out[this.#next++];
     if (this.#next === this.#out.length) {
       this.#out = [];
@@ -204,7 +209,7 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     this.#out = [];
     this.#next = 0;
     if (rest) messages.push(rest);
-    if (this.#end) leftovers.set(this.#end, rest?.readableBytes ?? 0);
+    if (this.#end?.isWhole) leftovers.set(this.#end, rest?.readableBytes ?? 0);
     return messages;
   }
 }

@@ -34,6 +34,8 @@ export interface StringDecoderOptions {
 export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array, string> {
   /** Undefined for `latin1`, which `TextDecoder` would take for windows-1252. */
   readonly #decoder: TextDecoder | undefined;
+  /** Whether a buffer's own `toString`, which is much faster for short text, gives the same. */
+  readonly #isPlainUtf8: boolean;
   readonly #framed: boolean | undefined;
   /** The frame decoder before this one, once it has been found. */
   #framer: ChannelHandlerContext | undefined;
@@ -52,6 +54,7 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array,
     );
     checkBoolean("fatal", fatal);
     this.#decoder = encoding === "latin1" ? undefined : new TextDecoder(encoding, { fatal, ignoreBOM: true });
+    this.#isPlainUtf8 = this.#decoder?.encoding === "utf-8" && !fatal;
     this.#framed = framed === undefined ? framed : checkBoolean("framed", framed);
   }
 
@@ -78,16 +81,23 @@ export class StringDecoder extends MessageToMessageDecoder<ByteBuf | Uint8Array,
 
   /** Decodes one buffer. */
   protected decode(ctx: ChannelHandlerContext, message: ByteBuf | Uint8Array, out: string[]): void {
-    const bytes = message instanceof ByteBuf ? message.unsafeView() : message;
     const stream = !this.#isFramed(ctx);
     if (stream && !this.#isMidStream) this.#watchEnd(ctx);
+    const isWhole = !stream && !this.#isMidStream;
     this.#isMidStream = stream;
-    let text = this.#decoder?.decode(bytes, { stream }) ?? decodeLatin1(bytes);
+    let text = isWhole && this.#isPlainUtf8 && message instanceof ByteBuf
+      ? message.toString()
+      : this.#toText(message, stream);
     if (this.#isFirst && (text !== "" || !stream)) {
       this.#isFirst = false;
       if (text[0] === "\uFEFF") text = text.slice(1);
     }
     if (text !== "" || !stream) out.push(text);
+  }
+
+  #toText(message: ByteBuf | Uint8Array, stream: boolean): string {
+    const bytes = message instanceof ByteBuf ? message.unsafeView() : message;
+    return this.#decoder?.decode(bytes, { stream }) ?? decodeLatin1(bytes);
   }
 
   #isFramed(ctx: ChannelHandlerContext): boolean {

@@ -123,8 +123,8 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   /** Keeps an error. After a `close()`, one that nobody is waiting for passes on. */
   exceptionCaught(ctx: ChannelHandlerContext, error: unknown): void {
     const failure = this.#failure;
-    if (failure && failure.error === error) failure.isUnseen = true;
-    else if (this.#control!.isInputDropped && this.#waiters.length === 0) ctx.fireExceptionCaught(error);
+    if (this.#control!.isInputDropped && this.#waiters.length === 0) ctx.fireExceptionCaught(error);
+    else if (failure && failure.error === error) failure.isUnseen = true;
     else this.#add({ error, isUnseen: true });
     this.#lastError = error;
     if (this.#hasEnded) return this.#logUnseenLater();

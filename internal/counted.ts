@@ -7,8 +7,8 @@ interface Counted {
 /** It asks for a method, which data from a peer, such as parsed JSON, cannot have. */
 export function isCounted(message: unknown): message is Counted {
   if (typeof message !== "object" || message === null) return false;
-  const { refCnt, release } = message as Partial<Counted>;
-  return typeof refCnt === "number" && typeof release === "function";
+  const candidate = message as Partial<Counted>;
+  return typeof candidate.refCnt === "number" && typeof candidate.release === "function";
 }
 
 /** Releases a message that is being dropped, where an earlier release by its sender must not stop the clean-up. */

@@ -13,8 +13,8 @@ export class Entry implements OutboundEntry {
   /** What the entry still counts for in the pending bytes. */
   weight = 0;
   memory: Memory | undefined;
-  start: number;
-  length: number;
+  start = 0;
+  length = 0;
   next: Entry | undefined;
 
   constructor(message: unknown, memory: Memory | undefined, start: number, length: number) {

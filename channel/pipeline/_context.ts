@@ -172,18 +172,32 @@ export class Context implements ChannelHandlerContext {
 
   /** Gives an event to this context itself, now or after it has waited its turn. */
   deliver(event: number, argument?: unknown): void {
-    if (this.#inbox === undefined && !this.#stage?.delays(event)) this.dispatch(event, argument);
+    if (this.#isClearFor(event)) this.dispatch(event, argument);
     else this.openInbox().offer(event, argument);
+  }
+
+  #isClearFor(event: number): boolean {
+    return this.#inbox === undefined && (this.#stage === undefined || !this.#stage.delays(event));
   }
 
   /** Gives an event to the handler now, or to the next one if it does not take it. */
   dispatch(event: number, argument: unknown): void {
     if (event === E.MESSAGE) return this.#read(argument);
+    if (event === E.READ_COMPLETE) return this.#completeRead();
     const stage = this.#standing === "added" ? this.#stage : undefined;
     if (event === E.INPUT_ENDED && stage) return stage.inputEnded(argument as InputEnd);
     if ((this.#events & event) === 0) this.#fire(event, argument);
     else this.#call(event, argument);
-    if (event === E.READ_COMPLETE) stage?.batchEnded();
+  }
+
+  #completeRead(): void {
+    try {
+      if ((this.#events & E.READ_COMPLETE) === 0) this.fireChannelReadComplete();
+      else this.#watch(this.handler.channelReadComplete!(this), E.READ_COMPLETE);
+    } catch (error) {
+      this.pipeline.errors.handlerThrew(this, error);
+    }
+    if (this.#stage !== undefined && this.#standing === "added") this.#stage.batchEnded();
   }
 
   #read(message: unknown): void {
@@ -205,8 +219,7 @@ export class Context implements ChannelHandlerContext {
   #call(event: number, argument: unknown): void {
     const { handler, pipeline } = this;
     try {
-      if (event === E.READ_COMPLETE) this.#watch(handler.channelReadComplete!(this), event);
-      else if (event === E.EXCEPTION) pipeline.errors.handle(this, argument);
+      if (event === E.EXCEPTION) pipeline.errors.handle(this, argument);
       else if (event === E.INPUT_ENDED) pipeline.core.closer.inputDelivered(argument as InputEnd);
       else if (event === E.TEARDOWN) pipeline.tearDown();
       else this.#watch(E.methodFor(handler, event).call(handler, this, argument), event);
@@ -247,8 +260,10 @@ export class Context implements ChannelHandlerContext {
   #passMessage(message: unknown): void {
     // After a close, only the message that a handler is in the middle of may still finish its way.
     const isDropped = this.pipeline.core.dropsInput && message !== this.#current && this.pipeline.dropsInputAfter(this);
-    if (isDropped) this.pipeline.drop(message);
-    else this.#following(E.MESSAGE).deliver(E.MESSAGE, message);
+    if (isDropped) return this.pipeline.drop(message);
+    const next = this.#following(E.MESSAGE);
+    if (next.#isClearFor(E.MESSAGE)) next.#read(message);
+    else next.openInbox().offer(E.MESSAGE, message);
   }
 
   fireChannelRead(message: unknown): this {
@@ -274,7 +289,10 @@ export class Context implements ChannelHandlerContext {
   }
 
   fireChannelReadComplete(): this {
-    return this.#fire(E.READ_COMPLETE);
+    const next = this.#following(E.READ_COMPLETE);
+    if (next.#isClearFor(E.READ_COMPLETE)) next.#completeRead();
+    else next.openInbox().offer(E.READ_COMPLETE, undefined);
+    return this;
   }
 
   fireChannelWritabilityChanged(): this {

@@ -280,11 +280,15 @@ export class Pipeline implements ChannelPipeline {
   }
 
   fireChannelRead(message: unknown): this {
-    return this.fire(E.MESSAGE, message);
+    if (this.head.inbox === undefined) this.head.fireChannelRead(message);
+    else this.fire(E.MESSAGE, message);
+    return this;
   }
 
   fireChannelReadComplete(): this {
-    return this.fire(E.READ_COMPLETE);
+    if (this.head.inbox === undefined) this.head.fireChannelReadComplete();
+    else this.fire(E.READ_COMPLETE);
+    return this;
   }
 
   fireChannelWritabilityChanged(): this {

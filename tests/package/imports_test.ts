@@ -1,6 +1,7 @@
 import { readdirSync } from "node:fs";
 import { posix } from "node:path";
 import { assert, assertEquals } from "@std/assert";
+import { ByteBuf } from "@sluice/net";
 import { Child, ROOT, script } from "../support/process.ts";
 
 const MAY_IMPORT: Record<string, string[]> = {
@@ -42,6 +43,35 @@ Deno.test("imports point one way, and nothing but a transport's own files import
     }).map(({ target }) => `${path} -> ${target}`)
   );
   assertEquals(wrong, []);
+});
+
+Deno.test("codecs and handlers use nothing private of channels and buffers, and cast to none of their types", () => {
+  const namesIn = (list: string) => list.split(",").map((name) => name.replace(/\btype\b/, "").trim()).filter(Boolean);
+  const entry = Deno.readTextFileSync(`${ROOT}mod.ts`);
+  const exported = [...entry.matchAll(/^export (?:type )?\{([^}]*)\}/gm)].flatMap(([, list]) => namesIn(list));
+  const channelTypes = modules.filter(({ path }) => path.startsWith("channel/")).flatMap(({ code }) =>
+    [...code.matchAll(/^export (?:abstract )?(?:class|interface|type) (\w+)/gm)].map(([, name]) => name)
+  );
+  const users = modules.filter(({ path }) => /^(codec|handler)\//.test(path));
+  assert(users.length > 20 && channelTypes.includes("Core") && exported.includes("Channel"));
+  const wrong = users.flatMap(({ path, code }) => [
+    ...[...code.matchAll(/^(?:import|export) (?:type )?([^;]*?) from "(?:\.\.\/)+(?:channel|buffer)\/[^"]+";/gm)]
+      .flatMap(([, list]) => namesIn(list.replace(/[{}]/g, "")))
+      .filter((name) => !exported.includes(name))
+      .map((name) => `${path} imports ${name}`),
+    ...[...code.matchAll(/\bas ([^;=)\n]+)/g)]
+      .filter(([, type]) => type.match(/\w+/g)?.some((name) => name === "any" || channelTypes.includes(name)))
+      .map(([cast]) => `${path} casts ${cast}`),
+    ...[...code.matchAll(/\.(unsafe|core)\b|\bas unknown as \{|@ts-/g)].map(([door]) => `${path} uses ${door}`),
+  ]);
+  assertEquals(wrong, []);
+});
+
+Deno.test("deno doc lists the number accessors under ByteBuf", async () => {
+  const { text } = await new Child([Deno.execPath(), "doc", "--filter", "ByteBuf", "mod.ts"]).finish();
+  const accessors = Object.getOwnPropertyNames(Object.getPrototypeOf(ByteBuf.prototype)).slice(1);
+  assert(accessors.length > 70);
+  assertEquals(accessors.filter((name) => !text.includes(` ${name}(`)), []);
 });
 
 Deno.test("value imports have no cycle", () => {

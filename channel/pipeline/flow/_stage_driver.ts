@@ -136,7 +136,7 @@ export class StageDriver implements StageControl {
 
   /** Events wait while it runs, so that it is never entered twice. The channel's last events wait for its last message. */
   get holdsEvents(): boolean {
-    return this.#isRunning || this.#isCutOff;
+    return this.#isRunning || (this.#ends !== undefined && this.#isCutOff);
   }
 
   get #isCutOff(): boolean {

@@ -1,0 +1,85 @@
+import { AsyncLocalStorage } from "node:async_hooks";
+import { assertEquals } from "@std/assert";
+import * as net from "@sluice/net";
+import { utf8 } from "../support/bytes.ts";
+import { Probe } from "../support/probe.ts";
+import { Child, deno, ROOT } from "../support/process.ts";
+import { echo, test, TRANSPORTS, turns } from "../support/scope.ts";
+
+const tenant = new AsyncLocalStorage<string>();
+
+/** Notes the store at each inbound event. */
+function witness(seen: Set<unknown>): net.ChannelHandler {
+  const events = ["Registered", "Active", "Read", "ReadComplete", "WritabilityChanged", "Inactive", "Unregistered"];
+  const methods = events.map((event) => [`channel${event}`, (ctx: net.ChannelHandlerContext, message: unknown) => {
+    seen.add(tenant.getStore());
+    Reflect.get(ctx, `fireChannel${event}`).call(ctx, message);
+  }]);
+  return { ...Object.fromEntries(methods), handlerRemoved: () => seen.add(tenant.getStore()) };
+}
+
+for (const on of TRANSPORTS.flatMap((it) => [it, { ...it, name: `${it.name} TLS`, tls: true }])) {
+  test(`${on.name}: each connection's events have its own store, whoever causes them`, async (t) => {
+    const atServers: Set<unknown>[] = [];
+    const address = await t.listen((channel) => {
+      atServers.push(new Set([tenant.getStore() ?? `child ${atServers.length}`]));
+      tenant.enterWith(`child ${atServers.length - 1}`);
+      channel.pipeline.addLast(witness(atServers.at(-1)!), echo);
+    });
+    const clients = await Promise.all(["alice", "bob", "carol"].map(async (name) => {
+      const [seen, probe] = [new Set(), new Probe()];
+      const client = t.client((channel) => channel.pipeline.addLast(witness(seen), probe));
+      return { name, seen, probe, channel: await tenant.run(name, () => client.connect(address)) };
+    }));
+    await tenant.run("stranger", () =>
+      Promise.all(clients.map(async ({ channel, probe }) => {
+        channel.config.autoRead = false;
+        channel.writeAndFlush(new Uint8Array(100_000));
+        channel.config.autoRead = true;
+        await probe.received(100_000);
+        await channel.close();
+      })));
+    await tenant.run("stranger", () => t.group.shutdownGracefully());
+    assertEquals(clients.map(({ seen }) => [...seen]), clients.map(({ name }) => [name]));
+    assertEquals(atServers.map((seen) => [...seen]), [["child 0"], ["child 1"], ["child 2"]]);
+  }, on);
+}
+
+test("tasks and listeners have the store of whoever added them, and timeouts the channel's", async () => {
+  const seen: unknown[] = [];
+  const note = () => seen.push(tenant.getStore());
+  const channel = tenant.run(
+    "own",
+    () => new net.EmbeddedChannel(new net.WriteTimeoutHandler(5), { exceptionCaught: note }),
+  );
+  const promise = channel.newPromise();
+  for (const name of ["a", "b"]) tenant.run(name, () => channel.eventLoop.execute(note));
+  tenant.run("listener", () => promise.addListener(note));
+  await turns(1);
+  tenant.run("stranger", () => {
+    promise.setSuccess();
+    channel.write("never flushed");
+    channel.advanceTimeBy(5);
+  });
+  assertEquals(seen, ["a", "b", "listener", "own"]);
+});
+
+test("a pool's channels do not carry the store of the caller that they were made for", async (t) => {
+  const seen = new Set();
+  const pool = t.stack.use(new net.ChannelPool(t.client(witness(seen)).remoteAddress(await t.listen(echo))));
+  await using lease = await tenant.run("first caller", () => pool.acquire());
+  await lease.channel.writeAndFlush(utf8("x"));
+  assertEquals([...seen], [undefined]);
+});
+
+test("stores stay apart on a Deno without the fast primitives", async () => {
+  const source = `import { AsyncLocalStorage } from "node:async_hooks";
+    const real = Deno.internal;
+    Object.defineProperty(globalThis, "Deno", { value: Object.create(Deno, { internal: { value: Symbol() } }) });
+    const net = await import("file://${ROOT}mod.ts"), store = new AsyncLocalStorage();
+    const channel = store.run("own", () => new net.EmbeddedChannel({ channelInactive: () => console.log(store.getStore()) }));
+    console.log(Deno.internal === real);
+    store.run("stranger", () => channel.close());`;
+  const { text } = await new Child(deno(`data:application/javascript,${encodeURIComponent(source)}`)).finish();
+  assertEquals(text, "false\nown\n");
+});

@@ -1,0 +1,342 @@
+import { assert, assertEquals, assertInstanceOf, assertRejects, assertStrictEquals } from "@std/assert";
+import * as net from "@sluice/net";
+import { readAll, utf8 } from "../support/bytes.ts";
+import { Probe } from "../support/probe.ts";
+import {
+  clientTls,
+  EPOLL,
+  eventually,
+  serverTls,
+  test,
+  testEachTransport,
+  TRANSPORTS,
+  turns,
+} from "../support/scope.ts";
+import { inbound, lines, outbound, Puppet } from "../support/scripted.ts";
+
+type Ctx = net.ChannelHandlerContext;
+const { EmbeddedChannel, ChannelOption: O } = net;
+const reset = () => new Deno.errors.ConnectionReset("Connection reset");
+const slowWriter: net.ChannelHandler = {
+  write: (ctx, message, promise) => turns(1).then(() => void ctx.write(message, promise)),
+};
+
+const splitter: net.ChannelHandler<net.ByteBuf> = {
+  channelRead(ctx, bytes) {
+    for (const line of new TextDecoder().decode(bytes as never).trim().split("\n")) ctx.fireChannelRead(line);
+  },
+};
+
+const CONSUMERS: Record<string, (handle: (channel: net.Channel, line: string) => unknown) => net.HandlerOrInitializer> =
+  {
+    "a handler": (handle) => ({ channelRead: (ctx, line: string) => handle(ctx.channel, line) }),
+    "an async handler": (handle) => ({
+      channelRead: (ctx, line: string) => turns(1).then(() => handle(ctx.channel, line)),
+    }),
+    "an async handler that has removed itself": (handle) => (channel) => {
+      const once: net.ChannelHandler<string> = {
+        async channelRead(ctx, line) {
+          await turns(1);
+          ctx.pipeline.replace(once, { channelRead: (_ctx, line: string) => handle(channel, line) });
+          handle(channel, line);
+        },
+      };
+      channel.pipeline.addLast(once);
+    },
+    "a loop": (handle) => async (channel) => {
+      for await (const line of net.messages<string>(channel)) handle(channel, line);
+    },
+    "a stream": (handle) => async (channel) => {
+      for await (const line of net.streams<string>(channel).readable) handle(channel, line);
+    },
+  };
+
+for (const [name, consumer] of Object.entries(CONSUMERS)) {
+  test(`nothing behind a close() or an abort() reaches ${name}`, async () => {
+    for (const ending of ["close", "abort"] as const) {
+      for (const front of [lines(), [splitter], [slowWriter, ...lines()]]) {
+        const handled: unknown[] = [];
+        const channel = new EmbeddedChannel(
+          ...front,
+          consumer((channel, line) => {
+            channel.writeAndFlush("denied");
+            channel[ending]();
+            handled.push(line, channel.isOpen);
+            channel.writeAndFlush("late");
+          }),
+        );
+        await channel.settle();
+        channel.writeInbound(utf8("LOGIN\nDELETE\nGET\n"));
+        await channel.closeFuture;
+        await turns(3);
+        const isLost = ending === "abort" && front[0] === slowWriter;
+        assertEquals([handled, outbound(channel)], [["LOGIN", false], isLost ? [] : ["denied"]]);
+      }
+    }
+  });
+}
+
+test("close() releases the input that waits at a handler, in a decoder and in a reader", async (t) => {
+  const bufs = (...texts: string[]) => texts.map((text) => t.alloc.buffer().writeString(text));
+  const held = new EmbeddedChannel({ channelRead: (_ctx, buf) => net.release(buf) && new Promise(() => {}) });
+  const decoding = new EmbeddedChannel(new net.LineBasedFrameDecoder(), new net.MessageReader({ readAhead: 1 }));
+  for (const channel of [held, decoding]) channel.writeInbound(...bufs("a\nb\n", "c\n", "d"));
+  assert(t.alloc.metrics.activeBuffers > 0);
+  held.close();
+  decoding.close();
+  assertEquals([t.alloc.metrics.activeBuffers, await net.messages(decoding).receive()], [0, undefined]);
+});
+
+test("a close() after a reset drops what a reader still has", async (t) => {
+  const reader = new net.MessageReader();
+  const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), reader, new Probe());
+  socket.receive("LOGIN\nDELETE\n", null);
+  await channel.closeFuture;
+  assertEquals(await reader.receive(), "LOGIN");
+  channel.close();
+  assertEquals([reader.pendingCount, await reader.receive()], [0, undefined]);
+});
+
+test("a decoder may close the channel and go on reading its input", () => {
+  class Closing extends net.ByteToMessageDecoder {
+    decode(ctx: Ctx, input: net.ByteBuf, out: unknown[]) {
+      ctx.close();
+      out.push(input.readString(1));
+    }
+  }
+  const channel = new EmbeddedChannel(new Closing());
+  assertEquals(channel.writeInbound(utf8("abc")), false);
+});
+
+test("a handler sends a trailer at once or later, while other writes are refused", async () => {
+  const trailers: ((ctx: Ctx, passOn: () => void) => unknown)[] = [
+    (ctx, passOn) => ctx.write("bye") && passOn(),
+    (ctx, passOn) => ctx.channel.write("bye") && passOn(),
+    (ctx, passOn) => turns(1).then(() => ctx.write("bye") && passOn()),
+  ];
+  for (const ending of ["close", "shutdownOutput"] as const) {
+    for (const trailer of trailers) {
+      const handler = { [ending]: (ctx: Ctx, promise: net.ChannelPromise) => trailer(ctx, () => ctx[ending](promise)) };
+      const channel = new EmbeddedChannel(slowWriter, handler, {});
+      channel.write("first");
+      const ended = channel[ending]();
+      assertEquals([channel.isOutputShutdown, channel.isWritable], [true, false]);
+      assertInstanceOf(channel.write("late").cause, net.ClosedChannelError);
+      assertInstanceOf(
+        channel.pipeline.context(channel.pipeline.names[2])!.write("late").cause,
+        net.ClosedChannelError,
+      );
+      await ended;
+      assertEquals(outbound(channel), ["first", "bye"]);
+      channel.finish();
+    }
+  }
+});
+
+test("a second close() sends no second trailer", async () => {
+  const channel = new EmbeddedChannel(slowWriter, { close: (ctx, promise) => ctx.write("bye") && ctx.close(promise) });
+  await Promise.all([channel.close(), channel.close()]);
+  assertEquals(outbound(channel), ["bye"]);
+});
+
+test("a close waits for an async write behind its caller, and for that of a removed handler", async () => {
+  const channel = new EmbeddedChannel({}, slowWriter);
+  channel.write("behind");
+  await channel.pipeline.context("handler#0")!.close();
+  const other = new EmbeddedChannel(slowWriter);
+  other.write("removed");
+  other.pipeline.remove(slowWriter);
+  await other.close();
+  assertEquals([outbound(channel), outbound(other)], [["behind"], ["removed"]]);
+});
+
+test("an async write may await writability and its own close", async () => {
+  const channel = new EmbeddedChannel({
+    async write(ctx, message, promise) {
+      await turns(1);
+      await ctx.channel.whenWritable();
+      ctx.write(message, promise);
+      if (message === "quit") await ctx.close();
+    },
+  });
+  channel.write("a");
+  await channel.close();
+  assertEquals(outbound(channel), ["a"]);
+  const quitting = new EmbeddedChannel({
+    write: async (ctx, it, promise) => void await (ctx.write(it, promise), ctx.close()),
+  });
+  await quitting.write("quit").channel.closeFuture;
+  assertEquals(outbound(quitting), ["quit"]);
+});
+
+test("a handler can refuse a shutdownOutput(), but not a close()", async () => {
+  const refuse = (_ctx: Ctx, promise: net.ChannelPromise) => promise.setFailure(new RangeError("no"));
+  const channel = new EmbeddedChannel({ shutdownOutput: refuse, close: refuse });
+  await assertRejects(() => channel.shutdownOutput(), RangeError);
+  channel.write("still open");
+  await assertRejects(() => channel.close(), RangeError);
+  await channel.closeFuture;
+  assertEquals(outbound(channel), ["still open"]);
+
+  const keeping = new EmbeddedChannel({ close() {}, shutdownOutput() {} });
+  const [shut, closed] = [keeping.shutdownOutput(), keeping.close()];
+  keeping.advanceTimeBy(29_999);
+  assert(!closed.isDone);
+  keeping.advanceTimeBy(1);
+  assertEquals([closed.isSuccess, shut.cause instanceof net.ClosedChannelError], [true, true]);
+});
+
+test("a new close timeout applies to a close that is under way", () => {
+  const channel = new EmbeddedChannel({ close() {} });
+  const closed = channel.close();
+  channel.config.setOption(O.CLOSE_TIMEOUT_MILLIS, 100);
+  channel.advanceTimeBy(100);
+  assert(closed.isDone);
+});
+
+testEachTransport("a connect that succeeded gives channelActive and channelInactive", async (t) => {
+  const address = await t.listen({ exceptionCaught() {} });
+  for (const ending of ["close", "abort"] as const) {
+    const probe = new Probe();
+    t.client(probe).connect(address).addListener(({ channel }) => channel[ending]());
+    assertEquals((await probe.saw("removed")).events.slice(2, 4), ["active", "inactive"]);
+  }
+});
+
+test("what came before a failed write is delivered, at the handlers' pace, and then the error", async (t) => {
+  const probe = new Probe();
+  const slow: net.ChannelHandler = { channelRead: (ctx, line) => turns(1).then(() => ctx.fireChannelRead(line)) };
+  const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), slow, probe);
+  channel.config.autoRead = false;
+  channel.writeAndFlush(utf8("upload"));
+  socket.receive("ERR\ntoo\n", "big\ncut", null);
+  socket.failWrite();
+  assert(!channel.isOpen);
+  await probe.saw("removed");
+  assertEquals(probe.messages, ["ERR", "too", "big"]);
+  assertEquals(probe.events.filter((it) => it !== "readComplete").slice(6, 8), ["error", "inactive"]);
+  assertEquals(probe.errors, [channel.closeCause]);
+});
+
+test("after a failed write, a silent socket closes by itself, and close() ends the wait", async (t) => {
+  for (const isClosed of [false, true]) {
+    const { socket, channel } = await Puppet.open(t.group.next(), new Probe());
+    channel.writeAndFlush(utf8("x"));
+    socket.failWrite();
+    if (isClosed) channel.close();
+    assertEquals(socket.isClosed, isClosed);
+    await channel.closeFuture;
+  }
+});
+
+testEachTransport("the reason for refusing an upload arrives although the upload fails", async (t) => {
+  t.on = { ...t.on, server: EPOLL.server };
+  const probe = new Probe();
+  const address = await t.listen({
+    channelRead(ctx, upload) {
+      net.release(upload);
+      ctx.writeAndFlush(utf8("too big")).addListener(() => ctx.channel.abort());
+    },
+  }, [[O.SO_LINGER, 0]]);
+  const client = await t.client(probe, [[O.AUTO_READ, false]]).connect(address);
+  await assertRejects(async () => {
+    while (true) await client.writeAndFlush(new Uint8Array(1 << 16));
+  }, net.SocketError);
+  assertEquals((await probe.saw("removed")).text, "too big");
+}, !TRANSPORTS.includes(EPOLL));
+
+test("after a reset, a frame that was cut off does not pass for the last one", async (t) => {
+  for (const [end, expected] of [[null, [1, 23]], [reset(), [1]]] as const) {
+    const probe = new Probe();
+    const { socket } = await Puppet.open(t.group.next(), new net.JsonLinesDecoder(), probe);
+    socket.receive("1\n23", end);
+    assertEquals((await probe.saw("removed")).messages, [...expected]);
+  }
+});
+
+test("without AUTO_CLOSE, the end that follows a failed write is not taken for a whole one", async (t) => {
+  const probe = new Probe();
+  const { socket, channel } = await Puppet.open(t.group.next(), new net.JsonLinesDecoder(), probe);
+  channel.config.autoClose = false;
+  channel.writeAndFlush(utf8("x"));
+  socket.failWrite();
+  socket.receive("1\n23", null);
+  assertEquals((await probe.saw("removed")).messages, [1]);
+});
+
+test("a reader gets all that came before a reset, however much, and then the error", async (t) => {
+  const probe = new Probe();
+  const reader = new net.MessageReader({ readAhead: 2 });
+  const watcher = { channelInactive: () => probe.channelInactive() };
+  const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), watcher, reader);
+  channel.writeAndFlush(utf8("x")).addListener(() => {});
+  socket.receive("x\n".repeat(3000), reset());
+  socket.failWrite();
+  await channel.closeFuture;
+  await turns();
+  assertEquals([reader.pendingCount, probe.events], [1024, []]);
+  let count = 0;
+  await assertRejects(async () => {
+    for await (const _ of reader) count++;
+  }, net.SocketError);
+  assertEquals([count, probe.events], [3000, ["inactive"]]);
+});
+
+test("a socket that lingers keeps its place among MAX_CONNECTIONS", async (t) => {
+  const closed: net.Channel[] = [];
+  const server = await t.server((channel) => {
+    channel.writeAndFlush(utf8("bye"));
+    channel.close().addListener(() => closed.push(channel));
+  }).option(O.MAX_CONNECTIONS, 1).bind("127.0.0.1", 0);
+  const first = await t.dial(server.localAddress);
+  const second = await t.dial(server.localAddress);
+  await eventually(() => closed.length > 0);
+  await turns(10);
+  assertEquals(t.group.metrics.bytesWritten, 3);
+  first.close();
+  assertEquals(await readAll(second), utf8("bye"));
+});
+
+testEachTransport("a close() during the TLS handshake sends its writes, and handles no input", async (t) => {
+  const [atServer, atClient] = [new Probe(), new Probe()];
+  const address = await t.listen((channel) => {
+    channel.pipeline.addLast(serverTls.newHandler(), atServer);
+    channel.writeAndFlush(utf8("unwanted"));
+  });
+  const client = await t.client((channel) => channel.pipeline.addLast(clientTls.newHandler("localhost"), atClient))
+    .connect(address);
+  client.write(utf8("last words"));
+  client.close();
+  assert(!client.isOpen);
+  await Promise.all([atServer.saw("removed"), atClient.saw("removed")]);
+  assertEquals([atServer.text, atClient.text], ["last words", ""]);
+});
+
+test("a shutdown starts no request that it could not answer, and leaves a reader what it has", async () => {
+  const group = new net.EventLoopGroup();
+  const probe = new Probe();
+  const reader = new net.MessageReader({ readAhead: 2 });
+  const pausing: net.ChannelHandler = { channelRead: (ctx, line) => ctx.pauseReading() && ctx.fireChannelRead(line) };
+  const paused = await Puppet.open(group.next(), ...lines(), pausing, probe);
+  const unread = await Puppet.open(group.next(), ...lines(), reader);
+  for (const { socket } of [paused, unread]) socket.receive("a\nb\nc\n");
+  await group.shutdownGracefully({ timeout: 60_000 });
+  assertEquals([probe.messages, probe.events.at(-1), await Array.fromAsync(reader)], [["a"], "removed", ["a", "b"]]);
+});
+
+test("a handler may still pass on what it kept when the peer's end closes the channel", () => {
+  const channel = new EmbeddedChannel({ channelInactive: (ctx) => ctx.fireChannelRead("rest").fireChannelInactive() });
+  channel.shutdownInput();
+  assertEquals(inbound(channel), ["rest"]);
+  assertStrictEquals(channel.closeCause, undefined);
+});
+
+test("a reader that is added after the end of input ends at once", async () => {
+  const channel = new EmbeddedChannel();
+  channel.config.allowHalfClosure = true;
+  channel.shutdownInput();
+  assertEquals([await net.messages(channel).receive(), channel.isOpen], [undefined, true]);
+  const failed = new EmbeddedChannel({ exceptionCaught() {} });
+  await failed.abort(new RangeError());
+  await assertRejects(() => net.messages(failed).receive(), RangeError);
+});

@@ -1,0 +1,194 @@
+// No error vanishes, and a channel remembers the one that closed it.
+import { assert, assertEquals, assertMatch, assertRejects, assertStrictEquals, assertThrows } from "@std/assert";
+import * as net from "@sluice/net";
+import { utf8 } from "../support/bytes.ts";
+import { Probe } from "../support/probe.ts";
+import { closedPort, eventually, serverTls, test, turns } from "../support/scope.ts";
+import { lines, outbound, Puppet } from "../support/scripted.ts";
+
+const { EmbeddedChannel } = net;
+const boom = () => {
+  throw new RangeError("boom");
+};
+
+test("a bug in a for-await server is reported, and is the channel's cause", async () => {
+  const channel = new EmbeddedChannel(async (channel) => {
+    for await (const _ of net.messages(channel)) boom();
+  });
+  channel.writeInbound("a", "b");
+  const error = await assertRejects(() => channel.settle(), RangeError, "boom");
+  assertEquals([channel.isOpen, channel.closeCause, (channel.write("x").cause as Error).cause], [false, error, error]);
+});
+
+test("an error that a for-await server does not catch is logged once", async (t) => {
+  const address = await t.listen(async (channel) => {
+    channel.pipeline.addLast(serverTls.newHandler());
+    for await (const _ of net.messages(channel));
+  });
+  await (await t.dial(address)).write(utf8("GET / HTTP/1.1\r\n"));
+  await eventually(() => t.logs.length > 0);
+  await turns();
+  assertMatch(t.takeLogs(), /^No handler took an error.*plaintext, not TLS[^\n]*$/);
+});
+
+test("an initializer's ClosedChannelError is reported only if it is about another channel", async () => {
+  const closed = await new EmbeddedChannel().close();
+  const other = new EmbeddedChannel(async () => await closed.write("x"));
+  await assertRejects(() => other.settle(), net.ClosedChannelError);
+  const own = new EmbeddedChannel(async (channel) => await (await channel.close()).write("x"));
+  await own.settle();
+});
+
+test("errors that nobody takes from a reader are logged, and can still be received", async (t) => {
+  const channel = new EmbeddedChannel(new net.JsonLinesDecoder());
+  const reader = net.messages(channel);
+  channel.writeInbound(utf8("1\n?\n!\n"));
+  for await (const _ of reader) break;
+  await turns();
+  assertEquals(t.logs, []);
+  channel.finish();
+  await turns();
+  assertMatch(t.takeLogs(), /^Nobody received 2 errors.*line 2[^\n]*$/);
+  await assertRejects(() => reader.receive(), net.DecoderError, "line 2");
+});
+
+test("a write that fails after the loop has closed its channel is reported", async (t) => {
+  const { socket } = await Puppet.open(t.group.next(), ...lines(), async (channel) => {
+    channel.write(await net.messages(channel).receive());
+    channel.close();
+  });
+  socket.receive("no encoder\n");
+  await eventually(() => t.logs.length > 0);
+  assertMatch(t.takeLogs(), /StringEncoder/);
+});
+
+test("a close() method that fails is reported, and the channel still closes", async () => {
+  const failures = [
+    boom,
+    () => turns(1).then(boom),
+    (_ctx: unknown, it: net.ChannelPromise) => it.setFailure(new RangeError()),
+  ];
+  for (const close of failures) {
+    for (const ending of ["shutdownInput", "close"] as const) {
+      const probe = new Probe();
+      const channel = new EmbeddedChannel({ close }, {
+        exceptionCaught: (ctx, error) => probe.exceptionCaught(ctx, error),
+      });
+      channel.write("kept");
+      channel[ending]();
+      const seen = await channel.closeFuture.then(() => channel.settle()).then(() => probe.errors, (error) => [error]);
+      assertEquals([seen.map(({ name }) => name), outbound(channel)], [["RangeError"], ["kept"]]);
+    }
+  }
+});
+
+test("a write whose only waiter gave up reports its failure", async () => {
+  const giveUps = [
+    (future: net.ChannelFuture) => future.sync({ signal: AbortSignal.timeout(1) }).catch(() => {}),
+    (future: net.ChannelFuture) => future.sync({ signal: AbortSignal.abort() }).catch(() => {}),
+    (future: net.ChannelFuture) => void future.addListener(boom).removeListener(boom),
+  ];
+  for (const giveUp of giveUps) {
+    let held!: net.ChannelPromise;
+    const channel = new EmbeddedChannel({ write: (_ctx, _message, promise) => void (held = promise) });
+    await giveUp(channel.write("x"));
+    held.setFailure(new RangeError("late"));
+    await assertRejects(() => channel.settle(), RangeError, "late");
+  }
+});
+
+test("a failed connect or bind that nobody observes is logged, unless its signal stopped it", async (t) => {
+  await t.client().connect("127.0.0.1", closedPort()).channel.closeFuture;
+  await turns();
+  assertMatch(t.takeLogs(), /^No handler took an error.*ConnectError[^\n]*$/);
+  t.server({}).bind(await t.listen({}));
+  await eventually(() => t.logs.length > 0);
+  assertMatch(t.takeLogs(), /BindError/);
+  await t.client().connect("127.0.0.1", closedPort(), { signal: AbortSignal.abort() }).channel.closeFuture;
+  await turns();
+});
+
+test("a task or a timer that fails on an EmbeddedChannel fails the test", async () => {
+  const channel = new EmbeddedChannel();
+  channel.eventLoop.execute(boom);
+  assertThrows(() => channel.runPendingTasks(), RangeError);
+  channel.eventLoop.schedule(boom, 5);
+  assertThrows(() => channel.advanceTimeBy(5), RangeError);
+  channel.eventLoop.execute(() => Promise.resolve().then(boom));
+  await assertRejects(() => channel.settle(), RangeError);
+});
+
+test("abort(cause) and closeWithError(cause) keep the cause, and report it once", async () => {
+  for (const method of ["abort", "closeWithError"] as const) {
+    const [probe, error] = [new Probe(), new RangeError("why")];
+    const channel = new EmbeddedChannel(probe);
+    const written = channel.write("x").addListener(() => {});
+    await channel[method](error);
+    assertEquals([probe.errors, channel.closeCause, written.isSuccess], [[error], error, method !== "abort"]);
+    assertEquals(probe.events.slice(3, 5), ["error", "inactive"]);
+
+    const seen: unknown[] = [];
+    const handling = new EmbeddedChannel({ exceptionCaught: (ctx, it) => seen.push(it) && ctx.channel[method](it) });
+    handling.pipeline.fireExceptionCaught(error);
+    await handling.settle();
+    assertEquals(seen, [error]);
+  }
+});
+
+test("a channel that is closed because of an error keeps it as the cause", async () => {
+  const error = new RangeError();
+  const closers: ((channel: net.EmbeddedChannel) => unknown)[] = [
+    (channel) => channel.pipeline.addLast({ exceptionCaught: (ctx) => ctx.close() }).fireExceptionCaught(error),
+    (channel) => channel.pipeline.addLast({ exceptionCaught: (ctx) => ctx.channel.abort() }).fireExceptionCaught(error),
+    (channel) => channel.newPromise().setFailure(error).addListener(net.ChannelFutureListener.CLOSE_ON_FAILURE),
+  ];
+  for (const close of closers) {
+    const channel = new EmbeddedChannel();
+    close(channel);
+    await channel.closeFuture;
+    assertStrictEquals(channel.closeCause, error);
+  }
+  const timed = new EmbeddedChannel(new net.ReadTimeoutHandler(1));
+  assertStrictEquals(assertThrows(() => timed.advanceTimeBy(1), net.ReadTimeoutError), timed.closeCause);
+  const corrupt = new EmbeddedChannel(new net.ProtobufVarint32FrameDecoder());
+  assertStrictEquals(assertThrows(() => corrupt.writeInbound(new Uint8Array(6).fill(128)), Error), corrupt.closeCause);
+
+  const unrelated = new EmbeddedChannel({ exceptionCaught() {} });
+  unrelated.pipeline.fireExceptionCaught(error);
+  assertStrictEquals((await unrelated.close()).closeCause, undefined);
+});
+
+test("any error that says it is fatal closes the channel if no handler takes it", () => {
+  const channel = new EmbeddedChannel();
+  channel.pipeline.fireExceptionCaught(Object.assign(new RangeError(), { isFatal: true }));
+  assertThrows(() => channel.runPendingTasks(), RangeError);
+  assert(!channel.isOpen);
+});
+
+test("an EmbeddedChannel drives a for-await server one message at a time", async () => {
+  const channel = new EmbeddedChannel(async (channel) => {
+    for await (const line of net.messages<string>(channel)) {
+      await turns(3);
+      await channel.writeAndFlush(line.toUpperCase());
+    }
+    channel.write("bye");
+  });
+  for (const line of ["a", "b"]) {
+    channel.writeInbound(line);
+    await channel.settle();
+    assertEquals(outbound(channel), [line.toUpperCase()]);
+  }
+  channel.shutdownInput();
+  await channel.settle();
+  assertEquals([outbound(channel), channel.isOpen], [["bye"], false]);
+});
+
+test("a write with another channel's promise releases its message, and one from a task is flushed", () => {
+  const buf = net.Unpooled.copiedBuffer("x");
+  assertThrows(() => new EmbeddedChannel().write(buf, new EmbeddedChannel().newPromise()), TypeError);
+  assertEquals(buf.refCnt, 0);
+  const deferring = new EmbeddedChannel({
+    write: (ctx, it, promise) => ctx.eventLoop.execute(() => ctx.write(it, promise)),
+  });
+  assert(deferring.writeOutbound("x"));
+});

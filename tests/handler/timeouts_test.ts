@@ -1,0 +1,180 @@
+// Timeouts blame only the peer.
+import { assert, assertEquals, assertInstanceOf, assertThrows } from "@std/assert";
+import * as net from "@sluice/net";
+import { utf8 } from "../support/bytes.ts";
+import { Probe } from "../support/probe.ts";
+import { test, testEachTransport, turns } from "../support/scope.ts";
+import { lines, outbound, Puppet } from "../support/scripted.ts";
+
+const { EmbeddedChannel, ReadTimeoutHandler, ReadTimeoutError } = net;
+
+/** A channel on a puppet socket and a virtual clock. */
+async function onVirtualTime(...handlers: net.HandlerOrInitializer[]) {
+  const clock = new EmbeddedChannel();
+  const probe = new Probe();
+  const opened = await Puppet.open(clock.eventLoop, ...handlers, probe);
+  return { ...opened, probe, advance: (millis: number) => clock.advanceTimeBy(millis) };
+}
+
+/** Checks that the peer still has all but the last of its 100 ms. */
+function assertHasTimeLeft(channel: net.EmbeddedChannel, left = 100) {
+  channel.advanceTimeBy(left - 1);
+  assert(channel.isOpen);
+  assertThrows(() => channel.advanceTimeBy(26), ReadTimeoutError);
+}
+
+test("time in an async handler or in a loop's body does not count as the peer's silence", async () => {
+  const gate = Promise.withResolvers<void>();
+  const handling = new EmbeddedChannel(new ReadTimeoutHandler(100), { channelRead: () => gate.promise });
+  const looping = new EmbeddedChannel(new ReadTimeoutHandler(100), async (channel) => {
+    for await (const _ of net.messages(channel)) await gate.promise;
+  });
+  await looping.settle();
+  for (const channel of [handling, looping]) channel.writeInbound(1);
+  await turns();
+  for (const channel of [handling, looping]) channel.advanceTimeBy(1000);
+  gate.resolve();
+  await looping.settle();
+  assertHasTimeLeft(handling);
+  looping.advanceTimeBy(99);
+  assert(looping.isOpen);
+  looping.advanceTimeBy(26);
+  assertInstanceOf(looping.closeCause, ReadTimeoutError);
+  await looping.settle().catch(() => {});
+});
+
+test("a pause, or AUTO_READ off, stops the clock without resetting it", () => {
+  const holds: ((channel: net.Channel) => () => unknown)[] = [
+    (channel) => channel.pipeline.context(ReadTimeoutHandler)!.pauseReading()[Symbol.dispose],
+    (channel) => {
+      channel.config.autoRead = false;
+      return () => channel.read();
+    },
+  ];
+  for (const hold of holds) {
+    const channel = new EmbeddedChannel(new ReadTimeoutHandler(100));
+    channel.advanceTimeBy(60);
+    const release = hold(channel);
+    channel.advanceTimeBy(1000);
+    release();
+    assertHasTimeLeft(channel, 40);
+  }
+});
+
+test("a peer that has half-closed, or that trickles bytes that make no frame, still times out", () => {
+  const halfClosed = new EmbeddedChannel(new ReadTimeoutHandler(100));
+  halfClosed.config.allowHalfClosure = true;
+  halfClosed.config.autoRead = false;
+  halfClosed.shutdownInput();
+  assertHasTimeLeft(halfClosed);
+  const trickled = new EmbeddedChannel(...lines(), new ReadTimeoutHandler(100));
+  trickled.advanceTimeBy(60);
+  trickled.writeInbound(utf8("x"));
+  assertHasTimeLeft(trickled, 40);
+});
+
+test("our own heartbeats do not excuse a silent peer", () => {
+  const channel = new EmbeddedChannel(new ReadTimeoutHandler(100));
+  channel.eventLoop.scheduleAtFixedRate(() => channel.writeAndFlush("ping"), 25, 25);
+  assertHasTimeLeft(channel);
+});
+
+test("a download that moves is not timed out, and one that has stopped is, even behind a busy handler", async () => {
+  const timeouts = [
+    () => new ReadTimeoutHandler(100),
+    () => new net.WriteTimeoutHandler(100),
+    () => new net.IdleStateHandler({ allIdleMillis: 100 }),
+    () => new net.IdleStateHandler({ writerIdleMillis: 100 }),
+  ];
+  for (const timeout of timeouts) {
+    const { socket, channel, probe, advance } = await onVirtualTime(
+      { channelRead: () => new Promise(() => {}) },
+      timeout(),
+    );
+    socket.receive("GET");
+    channel.writeAndFlush(new Uint8Array(100));
+    for (let i = 0; i < 10; i++) {
+      advance(90);
+      socket.take(1);
+    }
+    advance(99);
+    assertEquals([probe.errors, probe.userEvents], [[], []]);
+    advance(26);
+    assertEquals(probe.errors.length + probe.userEvents.length, 1);
+  }
+});
+
+test("where the kernel's queue cannot be seen, a blocked write gets up to three more periods", async () => {
+  for (const [period, expected] of [[100, 400], [60_000, 60_000 + (1 << 20) / 3 / 64]]) {
+    const { socket, channel, probe, advance } = await onVirtualTime(new net.WriteTimeoutHandler(period));
+    channel.writeAndFlush(new Uint8Array(2 << 20));
+    socket.take(1 << 20);
+    advance(expected - 1);
+    assertEquals(probe.errors, []);
+    advance(251);
+    assertInstanceOf(probe.errors[0], net.WriteTimeoutError);
+  }
+});
+
+test("where it can be seen, a queue that drains counts as moving", async () => {
+  const { socket, channel, probe, advance } = await onVirtualTime(new net.WriteTimeoutHandler(100));
+  let unsent = 1000;
+  Object.assign(socket, { unsentBytes: () => unsent });
+  channel.writeAndFlush(new Uint8Array(2000));
+  socket.take(1000);
+  for (; unsent > 990; unsent--) advance(60);
+  assertEquals(probe.errors, []);
+  advance(200);
+  assertInstanceOf(probe.errors[0], net.WriteTimeoutError);
+});
+
+test("a write timeout starts again after a quiet time", () => {
+  const channel = new EmbeddedChannel(new net.WriteTimeoutHandler(100));
+  channel.writeOutbound("done");
+  channel.advanceTimeBy(1000);
+  channel.write("never flushed");
+  assertThrows(() => channel.advanceTimeBy(100), net.WriteTimeoutError);
+});
+
+test("after the peer's end of input, a slow handler outlives the close timeout", async () => {
+  const gate = Promise.withResolvers<void>();
+  const handling = new EmbeddedChannel({ channelRead: (ctx) => gate.promise.then(() => void ctx.write("reply")) });
+  const looping = new EmbeddedChannel(async (channel) => {
+    for await (const _ of net.messages(channel)) await gate.promise.then(() => void channel.write("reply"));
+  });
+  await looping.settle();
+  for (const channel of [handling, looping]) {
+    channel.writeInbound(1);
+    channel.shutdownInput();
+    channel.advanceTimeBy(100_000);
+  }
+  gate.resolve();
+  for (const channel of [handling, looping]) {
+    assertEquals(outbound(await channel.closeFuture as typeof channel), ["reply"]);
+  }
+});
+
+testEachTransport("input that arrived during a stall of the thread is read before the verdict", async (t) => {
+  const { client, server, atServer } = await t.pair();
+  const timeout = new net.IdleStateHandler({ readerIdleMillis: 200 });
+  const wasSent = client.writeAndFlush(utf8("x"));
+  server.pipeline.addFirst(timeout);
+  await Promise.resolve(); // The Deno transport starts its write in a microtask.
+  Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, 250);
+  await wasSent;
+  await atServer.saw("IdleStateEvent");
+  assertEquals(atServer.events.filter((it) => it === "read" || it === "IdleStateEvent"), ["read", "IdleStateEvent"]);
+});
+
+test("a look that comes late gives the time back, but not for ever", () => {
+  const channel = new EmbeddedChannel();
+  const loop = channel.eventLoop;
+  const schedule = loop.schedule.bind(loop);
+  const probe = new Probe();
+  loop.schedule = (task, delay) => schedule(task, delay + 60);
+  channel.pipeline.addLast(new ReadTimeoutHandler(100), probe);
+  channel.advanceTimeBy(400);
+  assertEquals(probe.errors, []);
+  channel.advanceTimeBy(400);
+  assertInstanceOf(probe.errors[0], ReadTimeoutError);
+});
