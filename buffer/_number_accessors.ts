@@ -2,7 +2,11 @@ import type { Memory } from "./_memory.ts";
 
 const scratch = new DataView(new ArrayBuffer(8));
 
-/** Implements the number accessors, which are documented with `ByteBuf`. @internal */
+/**
+ * Implements the number accessors, which are documented with `ByteBuf`.
+ *
+ * @internal
+ */
 export abstract class NumberAccessors {
   /** The storage, shared with slices. */
   protected readonly memory: Memory;
