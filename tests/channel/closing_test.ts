@@ -110,9 +110,9 @@ test("a decoder may close the channel and go on reading its input", () => {
 
 test("a handler sends a trailer at once or later, while other writes are refused", async () => {
   const trailers: ((ctx: Ctx, passOn: () => void) => unknown)[] = [
-    (ctx, passOn) => ctx.write("bye") && passOn(),
-    (ctx, passOn) => ctx.channel.write("bye") && passOn(),
-    (ctx, passOn) => turns(1).then(() => ctx.write("bye") && passOn()),
+    (ctx, passOn) => (ctx.write("bye"), passOn()),
+    (ctx, passOn) => (ctx.channel.write("bye"), passOn()),
+    (ctx, passOn) => turns(1).then(() => (ctx.write("bye"), passOn())),
   ];
   for (const ending of ["close", "shutdownOutput"] as const) {
     for (const trailer of trailers) {
@@ -134,7 +134,7 @@ test("a handler sends a trailer at once or later, while other writes are refused
 });
 
 test("a second close() sends no second trailer", async () => {
-  const channel = new EmbeddedChannel(slowWriter, { close: (ctx, promise) => ctx.write("bye") && ctx.close(promise) });
+  const channel = new EmbeddedChannel(slowWriter, { close: (ctx, promise) => (ctx.write("bye"), ctx.close(promise)) });
   await Promise.all([channel.close(), channel.close()]);
   assertEquals(outbound(channel), ["bye"]);
 });
