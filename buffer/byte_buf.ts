@@ -155,7 +155,9 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /** Sets both indexes to 0. The bytes stay. */
   clear(): this {
-    this.#reader = this.#writer = this.#mark = 0;
+    this.#reader = 0;
+    this.#writer = 0;
+    this.#mark = 0;
     return this;
   }
 
@@ -307,7 +309,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
     }
     const bytes = typeof needle === "string" ? encodeText(needle, "utf-8") : needle;
     if (bytes.length === 0) return from;
-    for (let at = start; (at = memory.indexOf(bytes[0], at, end - bytes.length + 1)) >= 0; at++) {
+    const limit = end - bytes.length + 1;
+    for (let at = memory.indexOf(bytes[0], start, limit); at >= 0; at = memory.indexOf(bytes[0], at + 1, limit)) {
       let matched = 1;
       while (matched < bytes.length && memory.load(at + matched, 1, false) === bytes[matched]) matched++;
       if (matched === bytes.length) return at - this.#offset;

@@ -32,7 +32,7 @@ export class DelimiterScanner {
   /** Reads the next frame as a slice, or returns undefined to wait. Throws once for each frame that is too long. */
   next(input: ByteBuf, keepsDelimiter: boolean): ByteBuf | undefined {
     const start = input.readerIndex;
-    for (let at = start + this.#scanned; (at = this.#nextCandidate(input, at)) >= 0; at++) {
+    for (let at = this.#nextCandidate(input, start + this.#scanned); at >= 0; at = this.#nextCandidate(input, at + 1)) {
       for (const delimiter of this.#delimiters) {
         if (endsWith(input, at + 1, delimiter, delimiter.length)) {
           return this.#cut(input, at + 1 - start - delimiter.length, delimiter.length, keepsDelimiter);

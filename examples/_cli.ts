@@ -8,7 +8,8 @@ type Widened<F> = { [K in keyof F]: F[K] extends boolean ? boolean : F[K] };
 function parseFlags(defaults: Flags): Flags {
   const flags = { ...defaults };
   const words = Deno.args.flatMap((word) => /^(--.+?)=(.*)/.exec(word)?.slice(1) ?? word);
-  for (let word; (word = words.shift()) !== undefined;) {
+  while (words.length > 0) {
+    const word = words.shift()!;
     const name = word.replace(/^--/, "");
     const type = typeof defaults[name];
     if (name === word || !Object.hasOwn(defaults, name)) throw new Error(`${word} is not a flag; see --help`);

@@ -26,7 +26,8 @@ async function chat(channel: Channel): Promise<void> {
     for await (const text of messages<string>(channel)) {
       if (name !== undefined) tellOthers(`${name}: ${text}`);
       else {
-        tellOthers(`* ${name = text} joined`);
+        name = text;
+        tellOthers(`* ${name} joined`);
         channel.writeAndFlush(line(`* Welcome, ${name}. Others here: ${room.add(channel).size - 1}`));
       }
     }

@@ -30,7 +30,9 @@ await run(defaults, async ({ host, port, size, count, ...flags }) => {
     for (let received = 0; received < size;) {
       using reply = await replies.receive();
       if (!reply) throw new Error(`The server closed the connection after ${round} round trips`);
-      if (!reply.equals(ping.subarray(received, received += reply.readableBytes))) {
+      const expected = ping.subarray(received, received + reply.readableBytes);
+      received += reply.readableBytes;
+      if (!reply.equals(expected)) {
         throw new Error(`The server sent back other bytes in round trip ${round + 1}`);
       }
     }

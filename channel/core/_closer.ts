@@ -6,11 +6,8 @@ import { CLOSE, CUT_OFF } from "../pipeline/_events.ts";
 import { ChannelInputShutdownEvent } from "../pipeline/handler.ts";
 import type { InputEnd } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
+import { LastInput } from "./_last_input.ts";
 import { Linger } from "./_linger.ts";
-
-/** After a failed write, the peer's input is read until it has been silent this long, and within these limits. */
-const LAST_INPUT_SILENCE_MILLIS = 50;
-const LAST_INPUT_LOOKS = 100;
 
 /**
  * Takes a channel from open to closed without loss. It lets the handlers finish, drains the writes and sends FIN, and
@@ -24,7 +21,7 @@ export class Closer {
   #progressAt = 0;
   #fin: ChannelPromise | undefined;
   #linger: Linger | undefined;
-  #lastInputTimer: Deadline | undefined;
+  #lastInput: LastInput | undefined;
   #afterLastInput: (() => void)[] | undefined;
 
   constructor(core: Core) {
@@ -196,7 +193,7 @@ export class Closer {
     const isFirstFailure = !staysOpen && core.enterPhase("failing");
     core.output.failAll(error);
     if (staysOpen) this.#keepInputOnly(error);
-    else if (isFirstFailure && expectsInput && !core.loop.isTerminated) this.#readLastInput(LAST_INPUT_LOOKS);
+    else if (isFirstFailure && expectsInput && !core.loop.isTerminated) this.#lastInput = new LastInput(core);
     else core.closeForcibly(error);
   }
 
@@ -207,23 +204,6 @@ export class Closer {
     if (core.inputState === "delivered" || !core.isOpen) return core.closeForcibly(error);
     // The write may have failed on its file rather than on the socket, and the peer must not wait for the rest.
     Promise.try(() => core.socket?.shutdownOutput?.()).catch(() => {});
-  }
-
-  /**
-   * A peer that refuses an upload sends its reason and closes, and the reset fails our write while the kernel still has
-   * that reason. A broken socket soon ends. One that is not broken, as when a file ended early, only goes silent.
-   */
-  #readLastInput(looksLeft: number): void {
-    const core = this.#core;
-    if (core.phase !== "failing") return;
-    const before = core.input.lateBytes;
-    core.input.update();
-    core.pipeline.flow?.queueResume();
-    const judge = (): void => {
-      if (core.input.lateBytes > before && looksLeft > 0) this.#readLastInput(looksLeft - 1);
-      else core.closeForcibly(core.cause);
-    };
-    this.#lastInputTimer = Deadline.after(core.loop, LAST_INPUT_SILENCE_MILLIS, judge);
   }
 
   /** Calls back when the socket of a failing channel is given up. */
@@ -268,7 +248,7 @@ export class Closer {
   stop(): void {
     this.#watchdog?.cancel();
     this.#linger?.stop();
-    this.#lastInputTimer?.cancel();
+    this.#lastInput?.stop();
     for (const callback of this.#afterLastInput?.splice(0) ?? []) callback();
     if (this.#fin && !this.#fin.isDone) this.#fin.tryFailure(this.#core.closedError("shut down"));
   }

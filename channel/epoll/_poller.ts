@@ -40,14 +40,14 @@ export interface Watcher {
  */
 export class Poller {
   static #current: Poller | undefined;
-  readonly sends: Batch = (batches ??= [new Batch(), new Batch()])[0];
+  readonly sends: Batch;
   readonly #fd: number;
   /** A pipe whose closing ends a park. */
   readonly #waker = new Int32Array(2);
   readonly #watchers: (Watcher | undefined)[] = [];
   readonly #events = new Int32Array(MOST_EVENTS * STRIDE);
   readonly #change = new Int32Array(STRIDE);
-  readonly #receives = batches![1];
+  readonly #receives: Batch;
   #isBatching = false;
   #size = 0;
   #next = 0;
@@ -56,6 +56,8 @@ export class Poller {
   #parked: Promise<void> | undefined;
 
   private constructor() {
+    batches ??= [new Batch(), new Batch()];
+    [this.sends, this.#receives] = batches;
     this.#fd = own(libc.epoll_create1(CLOEXEC));
     try {
       check(libc.pipe2(this.#waker, CLOEXEC));

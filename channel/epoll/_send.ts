@@ -55,7 +55,8 @@ export function sendEntries(fd: number, first: Entry): number {
 }
 
 function joinedAt(offset: number): bigint {
-  return (joinedAddress ||= addressOf(joined)) + BigInt(offset);
+  joinedAddress ||= addressOf(joined);
+  return joinedAddress + BigInt(offset);
 }
 
 function setPiece(index: number, address: bigint, length: number): void {
