@@ -91,7 +91,14 @@ export type {
   HandlerClass,
   HandlerSelector,
 } from "./channel/pipeline/pipeline.ts";
-export type { ChannelProgress, ChannelStage, InputEnd, StageActivity, StageControl } from "./channel/pipeline/stage.ts";
+export type {
+  ChannelProgress,
+  ChannelStage,
+  InputEnd,
+  ProgressMark,
+  StageActivity,
+  StageControl,
+} from "./channel/pipeline/stage.ts";
 
 // Transports
 export { DenoDatagramChannel, type MulticastOptions } from "./channel/deno/datagram_channel.ts";

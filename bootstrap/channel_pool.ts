@@ -214,7 +214,7 @@ export class ChannelPool implements AsyncDisposable {
       if (this.#leased.get(channel) !== release) return;
       this.#leased.delete(channel);
       if (isUsable(channel) && !this.#isClosed) this.#idle.add(channel);
-      else channel.close();
+      else if (channel.isOpen) channel.close();
       this.#freeSlot();
     };
     this.#leased.set(channel, release);

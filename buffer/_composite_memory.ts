@@ -2,8 +2,8 @@ import { type BlockSource, MAX_CAPACITY, Memory, NO_BYTES } from "./_memory.ts";
 
 /** About what the objects of one part take. */
 const PART_OVERHEAD = 160;
-/** A composite with more parts gives them up when it is added to another, so that wrapping again and again stays linear. */
-const MANY_PARTS = 256;
+/** A composite that is nested deeper is used up when it is added to another, so that wrapping it again stays linear. */
+const DEEPEST = 64;
 
 /** A contiguous range, which holds one count of its memory. */
 interface Part {
@@ -45,6 +45,7 @@ export class CompositeMemory extends Memory {
   #origin = 0;
   #footprint = 0;
   #components = 0;
+  #depth = 0;
 
   constructor(source: BlockSource | undefined) {
     super(NO_BYTES, 0, source);
@@ -78,10 +79,11 @@ export class CompositeMemory extends Memory {
 
   /** Adds a range of another composite, and takes over one count of it. */
   appendComposite(inner: CompositeMemory, start: number, length: number): void {
-    const isLarge = inner.#size > MANY_PARTS;
-    if (isLarge && inner.refCnt === 1 && inner.#size > this.#size) return this.#absorb(inner, start, length);
-    inner.forEachPiece(start, length, (memory, at, size) => this.append(memory.retain(), at, size, isLarge ? 1 : 0));
-    if (isLarge) inner.release();
+    const isDeep = inner.#depth >= DEEPEST;
+    this.#depth = Math.max(this.#depth, inner.#depth + 1);
+    if (isDeep && inner.refCnt === 1 && inner.#size > this.#size) return this.#absorb(inner, start, length);
+    inner.forEachPiece(start, length, (memory, at, size) => this.append(memory.retain(), at, size, isDeep ? 1 : 0));
+    if (isDeep) inner.release();
     else this.append(inner, 0, 0); // An empty part, so that the inner one lives as long as its bytes are here.
   }
 

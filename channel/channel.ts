@@ -116,7 +116,7 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
 
   /** Whether the channel is open, and connected or (unless it is a stream) bound. */
   get isActive(): boolean {
-    return this.#core.isOpen && this.#core.isReady;
+    return this.#core.isActive;
   }
 
   /** Whether the channel takes writes and its pending bytes are within the water marks. */
@@ -136,7 +136,7 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
 
   /** Whether the channel takes no more writes. */
   get isOutputShutdown(): boolean {
-    return this.#core.outputState !== "open";
+    return !this.#core.acceptsWrites;
   }
 
   /** This end, once bound or connected. It stays readable after the close. */
@@ -187,10 +187,11 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
     return this.#core.pipeline.tail.close(promise);
   }
 
-  /** Like `close()`, and keeps an error as the `closeCause`. It goes to `exceptionCaught` unless it just has. */
+  /** Like `close()`, and keeps an error as the `closeCause`. It goes to `exceptionCaught` unless it has been there. */
   closeWithError(cause: unknown): ChannelFuture {
     const core = this.#core;
-    if (cause !== undefined) core.pipeline.errors.report(core.pipeline.head, cause);
+    const { errors, head } = core.pipeline;
+    if (cause !== undefined && !errors.hasFired(cause)) errors.report(head, cause);
     if (core.isOpen) core.blame(cause);
     return this.close();
   }

@@ -48,6 +48,9 @@ export class ClosedChannelError extends Error {
   }
 }
 
+/** `CLOSE_TIMEOUT_MILLIS` has passed. Unlike any other close, it loses writes that nobody chose to give up. */
+export class CloseTimeoutError extends ClosedChannelError {}
+
 /** A write was made while more than `MAX_PENDING_WRITE_BYTES` were already waiting. */
 export class WriteOverflowError extends Error {
   /** The class name. */

@@ -10,7 +10,7 @@ export const LINE_ENDS: readonly string[] = ["\r\n", "\n"];
  */
 export class DelimiterScanner {
   /** Whether the current frame is too long, and is being dropped. */
-  isSkipping = false;
+  #isSkipping = false;
   readonly #delimiters: Uint8Array[];
   readonly #lastBytes: number[];
   readonly #limit: number;
@@ -40,19 +40,21 @@ export class DelimiterScanner {
       }
     }
     this.#scanned = input.readableBytes;
-    if (!this.isSkipping && input.readableBytes <= this.#limit) return undefined;
+    if (!this.#isSkipping && input.readableBytes <= this.#limit) return undefined;
     const length = input.readableBytes - this.#partialDelimiter(input);
-    const wasSkipping = this.isSkipping;
+    const wasSkipping = this.#isSkipping;
     if (!wasSkipping && length <= this.#limit) return undefined;
-    this.isSkipping = true;
+    this.#isSkipping = true;
     this.#scanned -= length;
     input.skipBytes(length);
     if (!wasSkipping) throw new TooLongFrameError(length, this.#limit);
   }
 
-  /** Drops the end of a frame that was already reported as too long. */
+  /** Drops the end of a frame that was already reported as too long, and starts afresh. */
   finish(input: ByteBuf): void {
-    if (this.isSkipping) input.skipBytes(input.readableBytes);
+    if (this.#isSkipping) input.skipBytes(input.readableBytes);
+    this.#isSkipping = false;
+    this.#scanned = 0;
   }
 
   #nextCandidate(input: ByteBuf, from: number): number {
@@ -65,10 +67,10 @@ export class DelimiterScanner {
 
   #cut(input: ByteBuf, length: number, delimiterLength: number, keepsDelimiter: boolean): ByteBuf | undefined {
     const start = input.readerIndex;
-    const wasSkipping = this.isSkipping;
+    const wasSkipping = this.#isSkipping;
     input.skipBytes(length + delimiterLength);
     this.#scanned = 0;
-    this.isSkipping = false;
+    this.#isSkipping = false;
     if (wasSkipping) return undefined;
     if (length > this.#limit) throw new TooLongFrameError(length, this.#limit);
     return input.slice(start, keepsDelimiter ? length + delimiterLength : length);

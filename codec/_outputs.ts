@@ -46,11 +46,11 @@ export class Outputs implements ChannelStage {
     return this.#items.length > 0;
   }
 
-  takeInput(): unknown[] {
+  takeInput(reason: string): unknown[] {
     const messages = [];
     for (const item of this.#items.takeAll()) {
       if ("message" in item) messages.push(item.message);
-      else if (this.#ctx.isRemoved) this.#ctx.fireExceptionCaught(item.error);
+      else if (reason === "removal") this.#ctx.fireExceptionCaught(item.error);
     }
     return messages;
   }

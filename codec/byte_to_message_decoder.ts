@@ -44,6 +44,8 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
   #next = 0;
   #error: DecoderError | undefined;
   #state: "fresh" | "decoding" | "broken" = "fresh";
+  /** Whether `decode` has been given bytes since its last message, and so may have progress of its own. */
+  #isMidMessage = false;
   #end: InputEnd | undefined;
 
   /** Fails with `TooLongFrameError` when `decode` leaves more than `maxBufferedBytes` (16 MiB) unread. */
@@ -60,7 +62,8 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
 
   /**
    * Called once at the peer's end of input, with what `decode` left, which may be nothing. Unread bytes are an error. By
-   * default it calls `decode` once more if there are any.
+   * default it calls `decode` once more if there are any. An upgrade that takes the input in mid-message calls it too,
+   * with no bytes, so forget any progress here.
    */
   protected decodeLast(ctx: ChannelHandlerContext, input: ByteBuf, out: O[]): void {
     if (input.isReadable) checkSynchronous(this.decode(ctx, input, out));
@@ -109,7 +112,7 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
   #attach(ctx: ChannelHandlerContext): StageControl {
     return this.#control ??= ctx.attach({
       passOn: () => this.#step(ctx),
-      takeInput: () => this.#takeAll(),
+      takeInput: (reason) => reason === "upgrade" ? this.#takeForUpgrade(ctx) : this.#takeAll(),
       inputEnded: (end) => this.#finish(ctx, end),
     });
   }
@@ -153,8 +156,10 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
   /** Returns false if it needs more bytes. */
   #decodeOnce(ctx: ChannelHandlerContext, input: ByteBuf): boolean {
     const { readerIndex, readableBytes } = input;
+    this.#isMidMessage = false;
     try {
       checkSynchronous(this.decode(ctx, input, this.#out));
+      this.#isMidMessage = this.#out.length === 0;
       if (!hasRead(input, readerIndex, readableBytes) && !ctx.isRemoved) return this.#checkWaiting(input);
     } catch (cause) {
       this.#error = toDecoderError(this, cause);
@@ -185,7 +190,7 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     if (this.#end) return;
     this.#end = end;
     const handedOver = leftovers.get(end);
-    const input = this.#bytes.take() ?? Unpooled.wrappedBuffer(new Uint8Array(0));
+    const input = this.#bytes.take() ?? noBytes();
     // After a reset or a close from this end the rest is not the peer's last word, and must not pass for a message. And a
     // successor that got no bytes has nothing to finish, or decoders that replace each other here would never stop.
     const isIdleSuccessor = handedOver !== undefined && this.#state === "fresh";
@@ -203,6 +208,20 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     if (this.#out.length > 0 || this.#error) this.#attach(ctx).deliver();
   }
 
+  /** The stream starts afresh, so `decodeLast` is asked whether the subclass keeps part of a message in its fields. */
+  #takeForUpgrade(ctx: ChannelHandlerContext): unknown[] {
+    const taken = this.#takeAll();
+    if (!this.#isMidMessage || this.#state === "broken") return taken;
+    const parts: O[] = [];
+    this.#isMidMessage = false;
+    try {
+      checkSynchronous(this.decodeLast(ctx, noBytes(), parts));
+      return [...parts, ...taken];
+    } catch (cause) {
+      return [...parts, toDecoderError(this, cause), ...taken];
+    }
+  }
+
   #takeAll(): unknown[] {
     const messages: unknown[] = this.#out.slice(this.#next);
     const rest = this.#bytes.take();
@@ -212,6 +231,10 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     if (this.#end?.isWhole) leftovers.set(this.#end, rest?.readableBytes ?? 0);
     return messages;
   }
+}
+
+function noBytes(): ByteBuf {
+  return Unpooled.wrappedBuffer(new Uint8Array(0));
 }
 
 /** A decoder may compact or clear its input, so the reader index alone does not tell. */

@@ -1,7 +1,7 @@
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
+import type { ProgressMark } from "../channel/pipeline/stage.ts";
 import { checkMillis, checkOptions } from "../internal/checks.ts";
-import { Deadline } from "../internal/deadline.ts";
 
 /** What has been idle: input, output, or both. */
 export type IdleState = "readerIdle" | "writerIdle" | "allIdle";
@@ -51,9 +51,9 @@ export interface IdleStateOptions {
  */
 export class IdleStateHandler implements ChannelHandler {
   readonly #periods: [IdleState, number][];
-  #deadlines: Deadline[] | undefined;
+  #watches: Map<IdleState, Disposable> | undefined;
   #isReading = false;
-  #lastRead: Mark | undefined;
+  #lastRead: ProgressMark | undefined;
 
   /** Makes a handler for one channel. */
   constructor(options: IdleStateOptions) {
@@ -77,7 +77,7 @@ export class IdleStateHandler implements ChannelHandler {
   /** Notes the activity. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
     // The clock is read at the start and the end of a batch, and not for each message.
-    if (!this.#isReading) this.#lastRead = markOf(ctx);
+    if (!this.#isReading) this.#lastRead = ctx.progress.mark();
     this.#isReading = true;
     ctx.fireChannelRead(message);
   }
@@ -100,7 +100,7 @@ export class IdleStateHandler implements ChannelHandler {
   }
 
   #stop(): void {
-    for (const deadline of this.#deadlines ?? []) deadline.cancel();
+    for (const watch of this.#watches?.values() ?? []) watch[Symbol.dispose]();
   }
 
   /** Called when the channel is idle. It fires the event. */
@@ -109,61 +109,42 @@ export class IdleStateHandler implements ChannelHandler {
   }
 
   #endBatch(ctx: ChannelHandlerContext): void {
-    if (this.#isReading) this.#lastRead = markOf(ctx);
+    if (this.#isReading) this.#lastRead = ctx.progress.mark();
     this.#isReading = false;
   }
 
   #start(ctx: ChannelHandlerContext): void {
-    if (!ctx.channel.isOpen) return;
-    this.#deadlines ??= this.#periods.map(([state, period]) => this.#watch(ctx, state, period));
+    if (!ctx.channel.isOpen || this.#watches) return;
+    this.#watches = new Map();
+    for (const [state, period] of this.#periods) this.#watch(ctx, state, period, false);
   }
 
-  #watch(ctx: ChannelHandlerContext, state: IdleState, period: number): Deadline {
-    let start = markOf(ctx);
-    let readBefore = this.#lastRead;
-    let hasFired = false;
+  /** Watches one period. */
+  #watch(ctx: ChannelHandlerContext, state: IdleState, period: number, followsEvent: boolean): void {
+    const { progress, eventLoop, channel } = ctx;
+    const start = progress.mark();
+    const readBefore = this.#lastRead;
     const elapsed = (): number => {
+      if (!channel.isOpen) return Infinity;
       this.#endBatch(ctx); // An earlier handler may keep `channelReadComplete` to itself.
       const lastRead = this.#lastRead === readBefore ? start : this.#lastRead!;
-      const input = state === "writerIdle" ? Infinity : silenceSince(ctx, lastRead, period);
-      const output = state === "readerIdle" ? Infinity : ctx.progress.outputIdleMillis(period);
-      return Math.min(input, output, ctx.eventLoop.now() - start.at);
+      const input = state === "writerIdle" ? Infinity : progress.silenceSince(lastRead, period);
+      const output = state === "readerIdle" ? Infinity : progress.outputIdleMillis(period);
+      return Math.min(input, output, eventLoop.now() - start.at);
     };
     const expire = (): void => {
-      if (!ctx.channel.isOpen) return;
+      if (!channel.isOpen) return;
       const hasRead = state !== "writerIdle" && this.#lastRead !== readBefore;
-      const sinceLastEvent = ctx.eventLoop.now() - start.at;
-      const hasWritten = state !== "readerIdle" && ctx.progress.outputIdleMillis(0) < sinceLastEvent + period / 2;
-      const event = new IdleStateEvent(state, !hasFired || hasRead || hasWritten);
-      start = markOf(ctx);
-      readBefore = this.#lastRead;
-      hasFired = true;
-      deadline.start();
+      // Without a write since the last event, the output has been idle for a whole period longer than that.
+      const hasWritten = state !== "readerIdle" &&
+        progress.outputIdleMillis(0) < eventLoop.now() - start.at + period / 2;
+      this.#watch(ctx, state, period, true);
       try {
-        this.channelIdle(ctx, event);
+        this.channelIdle(ctx, new IdleStateEvent(state, !followsEvent || hasRead || hasWritten));
       } catch (error) {
         ctx.fireExceptionCaught(error);
       }
     };
-    const deadline = new Deadline(ctx.eventLoop, period, elapsed, expire);
-    return deadline.start();
+    this.#watches!.set(state, progress.watch(period, elapsed, expire));
   }
-}
-
-/** A moment, by the loop's clock and by the time that the channel has waited for its peer. */
-interface Mark {
-  readonly at: number;
-  readonly waited: number;
-}
-
-function markOf(ctx: ChannelHandlerContext): Mark {
-  return { at: ctx.eventLoop.now(), waited: ctx.progress.waitedMillis };
-}
-
-/** How long the peer has sent nothing although it could have. One whose download has stopped is silent too. */
-function silenceSince(ctx: ChannelHandlerContext, mark: Mark, period: number): number {
-  const { progress } = ctx;
-  const waited = progress.waitedMillis - mark.waited;
-  if (!progress.isOutputBlocked) return waited;
-  return Math.max(waited, Math.min(ctx.eventLoop.now() - mark.at, progress.outputIdleMillis(period)));
 }

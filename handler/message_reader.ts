@@ -3,6 +3,7 @@ import { log } from "../channel/logger.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import type { InputEnd, StageControl } from "../channel/pipeline/stage.ts";
+import { DecoderError } from "../codec/errors.ts";
 import type { AbortOptions } from "../internal/abort.ts";
 import { checkInteger, checkOptions } from "../internal/checks.ts";
 import { discard } from "../internal/counted.ts";
@@ -18,8 +19,9 @@ interface Failure {
 
 type Item<T> = { message: T } | Failure;
 
-/** After a failure the reader takes this many messages, so that the channel's last events need not wait for it. */
-const READ_AHEAD_WHEN_CLOSED = 1024;
+/** After a failure the reader takes this much, so that the channel's last events need not wait for it. */
+const MESSAGES_WHEN_CLOSED = 65536;
+const ERRORS_WHEN_CLOSED = 1024;
 
 /** Finds a reader after its channel has closed, and so emptied its pipeline. */
 const readers = new WeakMap<Channel, MessageReader>();
@@ -49,6 +51,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
   #ctx: ChannelHandlerContext | undefined;
   #control: StageControl | undefined;
   #pause: Disposable | undefined;
+  #errorCount = 0;
   #hasEnded = false;
   /** The failure that ended the input. It may also come as an error, but is received once. */
   #failure: Failure | undefined;
@@ -82,7 +85,8 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
 
   /** The next message, or undefined once the input has ended. An abort loses no message. */
   async receive({ signal }: AbortOptions = {}): Promise<T | undefined> {
-    return (await this.#next(signal))?.message;
+    const item = await this.#next(signal);
+    return item && !this.#isTooLate(item.message) ? item.message : undefined;
   }
 
   /** The messages until the input ends. The channel stays open for replies until the loop is left, and after a break. */
@@ -92,7 +96,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
       while (true) {
         const item = await this.#next(undefined);
         if (!item) return;
-        yield item.message;
+        if (!this.#isTooLate(item.message)) yield item.message;
       }
     } finally {
       // A turn later, so that the code which follows a loop can still write.
@@ -106,8 +110,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     readers.set(ctx.channel, this as MessageReader);
     this.#ctx = ctx;
     this.#control = ctx.attach({
-      // A channel that has closed by itself leaves the reader its messages.
-      takeInput: () => ctx.isRemoved && !ctx.channel.isOpen ? [] : this.#takeMessages(),
+      takeInput: () => this.#takeMessages(),
       inputEnded: (end) => this.#inputEnded(end),
     });
     ctx.channel.closeFuture.addListener(this.#updateFlow);
@@ -127,8 +130,8 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     else if (failure && failure.error === error) failure.isUnseen = true;
     else this.#add({ error, isUnseen: true });
     this.#lastError = error;
-    if (this.#hasEnded) return this.#logUnseenLater();
-    if (!isFatal(error)) return;
+    this.#logUnseenLater();
+    if (this.#hasEnded || !isFatal(error)) return;
     this.#end();
     this.#control!.endInput(error);
   }
@@ -143,10 +146,18 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     signal?.throwIfAborted();
     this.#dropIfClosed();
     let item = this.#items.shift();
+    if (item && "error" in item) this.#errorCount--;
     if (item) this.#updateFlow();
     else if (!this.#hasEnded) item = await this.#wait(signal);
     if (item && "error" in item) throw item.error;
     return item;
+  }
+
+  /** A `close()` may have come while the message was on its way to the caller. */
+  #isTooLate(message: T): boolean {
+    if (!this.#control!.isInputDropped) return false;
+    discard(message);
+    return true;
   }
 
   /** An abort that comes after the message was handed over is too late, and does not lose it. */
@@ -176,6 +187,7 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     const waiter = this.#waiters.shift();
     if (waiter) waiter(item);
     else this.#items.push(item);
+    if (!waiter && "error" in item) this.#errorCount++;
     this.#updateFlow();
     this.#demand();
   }
@@ -201,10 +213,11 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     if (!ctx || !control) return;
     const count = this.#items.length;
     const isAwaited = this.#waiters.length > 0;
-    const limit = ctx.channel.isOpen ? this.#readAhead : Math.max(this.#readAhead, READ_AHEAD_WHEN_CLOSED);
-    control.isFull = count >= limit && !isAwaited;
-    control.activity = isAwaited ? "waiting" : this.#loops > 0 ? "working" : "idle";
-    if (count > 0 && count >= limit) this.#pause ??= ctx.pauseReading();
+    const limit = ctx.channel.isOpen ? this.#readAhead : Math.max(this.#readAhead, MESSAGES_WHEN_CLOSED);
+    const isFull = count >= limit || (!ctx.channel.isOpen && this.#errorCount >= ERRORS_WHEN_CLOSED);
+    control.isFull = isFull && !isAwaited;
+    control.activity = isAwaited ? "waiting" : this.#loops > 0 || count > 0 ? "working" : "idle";
+    if (count > 0 && isFull) this.#pause ??= ctx.pauseReading();
     else {
       this.#pause?.[Symbol.dispose]();
       this.#pause = undefined;
@@ -245,12 +258,16 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
     this.#releaseEnd = undefined;
   }
 
-  /** An error that nobody has come for, a turn after the end, is logged. It can still be received. */
+  /**
+   * Logs the errors that nobody comes for within a turn. They can still be received. Bad input waits for its place until
+   * the input ends, but any other error may be that of the very code that was reading.
+   */
   #logUnseenLater(): void {
-    if (!this.#hasEnded || this.#loops > 0 || this.#lastError === undefined || this.#items.length === 0) return;
+    if (this.#loops > 0 || this.#errorCount === 0) return;
+    const isDue = (item: Item<T>): item is Failure =>
+      "error" in item && item.isUnseen && (this.#hasEnded || !(item.error instanceof DecoderError));
     setImmediate(() => {
-      if (this.#loops > 0) return;
-      const unseen = [...this.#items].filter((item): item is Failure => "error" in item && item.isUnseen);
+      const unseen = this.#loops > 0 ? [] : [...this.#items].filter(isDue);
       if (unseen.length === 0) return;
       for (const failure of unseen) failure.isUnseen = false;
       const count = unseen.length > 1 ? `${unseen.length} errors, of which this is the first,` : "an error";

@@ -1,9 +1,7 @@
 import type { ChannelPromise } from "../channel/loop/future.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
-import { type AsyncScope, currentScope } from "../internal/async_scope.ts";
 import { checkMillis } from "../internal/checks.ts";
-import { Deadline } from "../internal/deadline.ts";
 import { Queue } from "../internal/queue.ts";
 import { IdleStateHandler } from "./idle_state_handler.ts";
 
@@ -54,9 +52,7 @@ export class ReadTimeoutHandler extends IdleStateHandler {
 export class WriteTimeoutHandler implements ChannelHandler {
   readonly #timeout: number;
   readonly #writes = new Queue<{ promise: ChannelPromise; madeAt: number }>();
-  /** The write that starts the timer may come from another connection. */
-  readonly #scope: AsyncScope = currentScope();
-  #deadline: Deadline | undefined;
+  #watching: Disposable | undefined;
 
   /** Makes a handler for one channel. 0 is off. */
   constructor(timeoutMillis: number) {
@@ -68,14 +64,14 @@ export class WriteTimeoutHandler implements ChannelHandler {
     if (this.#timeout > 0 && ctx.channel.isOpen) {
       this.#forgetFinished();
       this.#writes.push({ promise, madeAt: ctx.eventLoop.now() });
-      this.#deadline ??= this.#watch(ctx);
+      this.#watching ??= this.#watch(ctx);
     }
     ctx.write(message, promise);
   }
 
   /** Stops watching. */
   handlerRemoved(_ctx: ChannelHandlerContext): void {
-    this.#deadline?.cancel();
+    this.#watching?.[Symbol.dispose]();
     this.#writes.takeAll();
   }
 
@@ -83,17 +79,17 @@ export class WriteTimeoutHandler implements ChannelHandler {
     while (this.#writes.peek()?.promise.isDone) this.#writes.shift();
   }
 
-  #watch(ctx: ChannelHandlerContext): Deadline {
+  #watch(ctx: ChannelHandlerContext): Disposable {
     const { eventLoop, progress } = ctx;
     const elapsed = (): number => {
       this.#forgetFinished();
       const oldest = this.#writes.peek();
       if (oldest) return Math.min(eventLoop.now() - oldest.madeAt, progress.outputIdleMillis(this.#timeout));
-      this.#deadline!.cancel();
-      this.#deadline = undefined;
+      this.#watching![Symbol.dispose]();
+      this.#watching = undefined;
       return 0;
     };
-    return new Deadline(eventLoop, this.#timeout, elapsed, () => this.#expire(ctx), this.#scope).start();
+    return progress.watch(this.#timeout, elapsed, () => this.#expire(ctx));
   }
 
   #expire(ctx: ChannelHandlerContext): void {

@@ -6,7 +6,7 @@ interface Primitives {
   setAsyncContext?(scope: AsyncScope): void;
 }
 
-type Snapshot = (task: () => void) => void;
+type Snapshot = (task: () => AsyncScope) => AsyncScope;
 
 // These two are what Deno builds AsyncLocalStorage on. They take 2 ns, where its public snapshot takes 2 µs to make and
 // 0.7 µs to enter, which a read cannot afford. They are not a documented API, so the snapshot is the fallback.
@@ -19,18 +19,27 @@ export function currentScope(): AsyncScope {
   return process.getBuiltinModule("node:async_hooks").AsyncLocalStorage.snapshot();
 }
 
-/** Calls `task(argument)` in a scope, and then returns to the caller's, whatever the task entered. */
-export function runInScope<A>(scope: AsyncScope, task: (argument: A) => unknown, argument: A): void {
+/** Whether no store is known to be set in a scope. */
+export function isEmptyScope(scope: AsyncScope): boolean {
+  return scope === undefined;
+}
+
+/** Calls `task(argument)` in a scope, and goes back to the caller's. Returns the scope with what the task entered. */
+export function runInScope<A>(scope: AsyncScope, task: (argument: A) => unknown, argument: A): AsyncScope {
   if (!hasPrimitives) return runInSnapshot(scope as Snapshot, task, argument);
   const outer = getAsyncContext();
   setAsyncContext(scope);
   try {
     task(argument);
+    return getAsyncContext();
   } finally {
     setAsyncContext(outer);
   }
 }
 
-function runInSnapshot<A>(snapshot: Snapshot, task: (argument: A) => unknown, argument: A): void {
-  snapshot(() => task(argument));
+function runInSnapshot<A>(snapshot: Snapshot, task: (argument: A) => unknown, argument: A): AsyncScope {
+  return snapshot(() => {
+    task(argument);
+    return currentScope();
+  });
 }

@@ -1,5 +1,3 @@
-import { type AsyncScope, currentScope, runInScope } from "./async_scope.ts";
-
 /** The part of an event loop that a deadline needs. */
 export interface Clock {
   now(): number;
@@ -20,12 +18,11 @@ const MOST_EXTENSIONS = 3;
  * shortly before the time is up and one after, with a stretch between them in which the thread was free to read. A look
  * that comes late gives that much time back. One timer serves any amount of activity.
  */
-export class Deadline {
+export class Deadline implements Disposable {
   readonly #clock: Clock;
   readonly #period: number;
   readonly #elapsed: () => number;
   readonly #expire: () => void;
-  readonly #scope: AsyncScope;
   #timer: { cancel(): unknown } | undefined;
   #dueAt = 0;
   /** The looks in a row that found the time nearly or fully up. */
@@ -33,8 +30,7 @@ export class Deadline {
   #lastElapsed = 0;
 
   /** Calls `expire` once `elapsed()`, which activity resets, has reached `period`. */
-  constructor(clock: Clock, period: number, elapsed: () => number, expire: () => void, scope = currentScope()) {
-    this.#scope = scope;
+  constructor(clock: Clock, period: number, elapsed: () => number, expire: () => void) {
     this.#clock = clock;
     this.#period = period;
     this.#elapsed = elapsed;
@@ -51,10 +47,7 @@ export class Deadline {
     return Math.min(this.#period / 4, LONGEST_MARGIN);
   }
 
-  /** Starts a period, unless one is running. */
   start(): this {
-    if (this.#timer) return this;
-    this.#looks = 0;
     this.#lookIn(this.#period - this.#margin);
     return this;
   }
@@ -64,15 +57,19 @@ export class Deadline {
     this.#timer = undefined;
   }
 
-  #lookIn(delay: number): void {
-    this.#dueAt = this.#clock.now() + delay;
-    this.#timer = this.#clock.schedule(() => runInScope(this.#scope, Deadline.#look, this), delay);
+  [Symbol.dispose](): void {
+    this.cancel();
   }
 
-  static #look(deadline: Deadline): void {
-    const timer = deadline.#timer;
-    const elapsed = deadline.#elapsed();
-    if (deadline.#timer === timer) deadline.#judge(elapsed);
+  #lookIn(delay: number): void {
+    this.#dueAt = this.#clock.now() + delay;
+    this.#timer = this.#clock.schedule(() => this.#look(), delay);
+  }
+
+  #look(): void {
+    const timer = this.#timer;
+    const elapsed = this.#elapsed();
+    if (this.#timer === timer) this.#judge(elapsed);
   }
 
   #judge(elapsed: number): void {

@@ -12,7 +12,40 @@ export const estimateSize: MessageSizeEstimator = (message) => {
   return content instanceof ByteBuf ? content.readableBytes : 8;
 };
 
-/** The size of a message that a handler holds, which may be text that no encoder has seen yet. */
-export function estimateHeldSize(message: unknown): number {
-  return typeof message === "string" ? message.length : estimateSize(message);
+/** The most objects in one message that are looked at. */
+const MOST_OBJECTS = 1 << 16;
+
+/** The size of a message that a handler holds, which may be text or data that no encoder has seen yet. */
+export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimator): number {
+  if (estimator !== estimateSize) return Math.max(0, estimator(message)) || 0;
+  // The handler may already have read the buffer.
+  if (message instanceof ByteBuf) return message.writerIndex;
+  if (typeof message === "string") return message.length;
+  const isData = typeof message === "object" && message !== null && !(message instanceof FileRegion);
+  return isData && !ArrayBuffer.isView(message) ? sizeOfData(message) : estimateSize(message);
+}
+
+/** Adds up a message's fields, through arrays and plain objects. Any other object in it is taken to be shared. */
+function sizeOfData(message: object): number {
+  const objects = new Set([message]);
+  let size = 0;
+  for (const object of objects) {
+    for (const value of Array.isArray(object) ? object : fieldsOf(object)) {
+      size += 8;
+      if (typeof value === "string") size += value.length;
+      else if (value instanceof ByteBuf || value instanceof Uint8Array) size += estimateSize(value);
+      else if (isPlain(value) && objects.size < MOST_OBJECTS) objects.add(value);
+    }
+  }
+  return size;
+}
+
+/** The names and the values, without running a getter. */
+function fieldsOf(object: object): unknown[] {
+  return Object.keys(object).flatMap((key) => [key, Object.getOwnPropertyDescriptor(object, key)!.value]);
+}
+
+function isPlain(value: unknown): value is object {
+  return Array.isArray(value) ||
+    (typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype);
 }

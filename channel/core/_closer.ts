@@ -1,8 +1,9 @@
-import { Deadline } from "../../internal/deadline.ts";
+import { type Clock, Deadline } from "../../internal/deadline.ts";
 import { ChannelOption } from "../config/option.ts";
-import { ClosedChannelError, wrapError } from "../errors.ts";
+import { CloseTimeoutError, wrapError } from "../errors.ts";
+import type { Timer } from "../loop/_loop.ts";
 import { cascade, type ChannelPromise, futures } from "../loop/future.ts";
-import { CLOSE, CUT_OFF } from "../pipeline/_events.ts";
+import { CUT_OFF } from "../pipeline/_events.ts";
 import { ChannelInputShutdownEvent } from "../pipeline/handler.ts";
 import type { InputEnd } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
@@ -16,7 +17,8 @@ import { Linger } from "./_linger.ts";
 export class Closer {
   readonly #core: Core;
   #mayLinger = true;
-  #closesWhenIdle = false;
+  /** The library's own close: `calling` lasts while it calls `channel.close()`. */
+  #ownClose: "none" | "whenIdle" | "calling" | "made" = "none";
   #watchdog: Deadline | undefined;
   #progressAt = 0;
   #fin: ChannelPromise | undefined;
@@ -62,54 +64,74 @@ export class Closer {
 
   /** The socket has no more input, or has failed, after the channel stopped being open. */
   socketEnded(): void {
-    const { phase } = this.#core;
-    if (phase === "lingering") this.#core.closeForcibly();
-    else if (phase === "failing") this.#core.closeForcibly(this.#core.cause);
+    const core = this.#core;
+    if (core.phase === "lingering") core.closeForcibly();
+    else if (core.phase === "failing") core.closeForcibly(core.cause);
+    // The handler that holds the close may be waiting for just this.
+    else if (core.phase === "closing" && core.pipeline.ending?.isHeld && !core.settings.allowHalfClosure) {
+      this.#callClose();
+    }
   }
 
   // Deciding to close
 
+  /** A `close()` or an `abort()` that only answers the channel's own end leaves the handlers their last input. */
+  get endsInput(): boolean {
+    const { isOpen, cause, pipeline } = this.#core;
+    return isOpen || !(pipeline.isInLastEvent || (cause !== undefined && pipeline.errorInHand === cause));
+  }
+
+  /** Whether the `close()` that is being made is the library's own. */
+  takeOwnCall(): boolean {
+    if (this.#ownClose !== "calling") return false;
+    this.#ownClose = "made";
+    return true;
+  }
+
   /** The user has called `close()`. It takes effect now, before the request passes the handlers. */
   closeCalled(): void {
     const core = this.#core;
+    if (!this.endsInput) return;
     if (core.isOpen) core.blame(core.pipeline.errorInHand);
-    const isFirst = core.enterPhase("closing");
-    core.pipeline.dropInput();
-    if (isFirst) this.#beganClosing();
-    else if (core.phase === "failing") core.closeForcibly(core.cause);
+    core.enterInput("dropping");
+    this.beginClosing();
+    if (core.phase === "failing") core.closeForcibly(core.cause);
   }
 
-  /** Closes on the library's own account, which lets the handlers finish with the input that they have. */
-  closeGently(cause?: unknown): void {
+  beginClosing(): void {
     const core = this.#core;
     if (!core.enterPhase("closing")) return;
-    core.blame(cause);
-    this.#beganClosing();
-    core.pipeline.tail.holdEnding(CLOSE);
-    core.channel.close();
-  }
-
-  #beganClosing(): void {
-    const core = this.#core;
     core.output.wakeWaiters();
     core.input.update();
     core.pipeline.flow?.queueResume();
   }
 
+  /** Closes on the library's own account, which lets the handlers finish with the input that they have. */
+  closeGently(cause?: unknown): void {
+    if (!this.#core.isOpen || this.#ownClose === "made") return;
+    this.#core.blame(cause);
+    this.#callClose();
+  }
+
+  #callClose(): void {
+    this.#ownClose = "calling";
+    this.#core.channel.close();
+    this.#ownClose = "made";
+  }
+
   /** Closes once no async handler is running. */
   closeWhenIdle(): void {
     const core = this.#core;
-    if (!core.isOpen) return;
-    this.#closesWhenIdle = core.pipeline.flow?.isRunning ?? false;
-    if (this.#closesWhenIdle) return this.watch();
+    if (!core.isOpen || this.#ownClose === "made") return;
+    this.#ownClose = "whenIdle";
+    if (core.pipeline.flow?.isRunning) return this.watch();
     // At a shutdown, requests that have not begun could only be carried out without an answer.
     if (core.inputState === "stopped") core.pipeline.dropInput("abandoned");
     this.closeGently();
   }
 
   handlerSettled(): void {
-    this.madeProgress();
-    if (this.#closesWhenIdle) this.closeWhenIdle();
+    if (this.#ownClose === "whenIdle") this.closeWhenIdle();
   }
 
   /** The event loop is shutting down. */
@@ -142,6 +164,11 @@ export class Closer {
   /** The close has passed every handler. */
   drain(promise: ChannelPromise): void {
     const core = this.#core;
+    if (core.isOpen && this.#ownClose !== "made") {
+      this.closeCalled(); // The user has gone past the handlers, through `Unsafe`.
+      core.pipeline.discardHeldInput();
+    }
+    this.beginClosing();
     cascade(core.closeFuture, promise);
     if (!core.enterPhase("draining")) return;
     const willBeReady = core.isReady || (core.isOpening && !core.output.isEmpty);
@@ -184,9 +211,9 @@ export class Closer {
   // Failed writes
 
   /** The socket has failed a write. The state changes first, so that no listener starts a lossless close of it. */
-  writeFailed(error: Error): void {
+  writeFailed(error: Error, isSocketsFault: boolean): void {
     const core = this.#core;
-    const expectsInput = core.isStarted && core.inputState === "open";
+    const expectsInput = isSocketsFault && core.isStarted && core.inputState === "open";
     const staysOpen = core.isOpen && !core.settings.autoClose;
     core.blame(error);
     core.enterOutput("shut");
@@ -217,19 +244,35 @@ export class Closer {
   /** Starts the clock of `CLOSE_TIMEOUT_MILLIS`. */
   watch(): void {
     const core = this.#core;
+    if (this.#watchdog || core.phase === "lingering" || core.phase === "closed") return;
+    this.#startWatchdog(core.loop, (timeout) => {
+      const reason = `nothing moved for CLOSE_TIMEOUT_MILLIS (${timeout} ms)`;
+      core.closeForcibly(new CloseTimeoutError(`Cannot finish closing ${core.channel}: ${reason}`));
+    });
+  }
+
+  /** The channel is closed, but its last events wait behind input. If nobody takes that, it is given up. */
+  watchLeftovers(): void {
+    const { loop, pipeline } = this.#core;
+    const schedule = (task: () => unknown, delay: number): Timer => {
+      const timer = loop.schedule(task, delay);
+      timer.unref();
+      return timer;
+    };
+    this.#startWatchdog({ now: () => loop.now(), schedule }, () => pipeline.dropInput("abandoned"));
+  }
+
+  #startWatchdog(clock: Clock, expire: (timeout: number) => void): void {
+    const core = this.#core;
     const timeout = core.settings.closeTimeout;
-    const isOver = core.phase === "lingering" || core.phase === "closed" || core.loop.isTerminated;
-    if (this.#watchdog || isOver || timeout === 0) return;
+    if (timeout === 0 || core.loop.isTerminated) return;
     const { progress } = core;
     const elapsed = (): number => {
-      const isOurs = core.isOpen && core.pipeline.flow?.isAnswering && !progress.isOutputBlocked;
-      if (isOurs) this.madeProgress();
-      return Math.min(core.loop.now() - this.#progressAt, progress.outputIdleMillis(timeout));
+      const idle = Math.min(clock.now() - this.#progressAt, progress.socketIdleMillis(timeout));
+      const isOurs = (core.isOpen || core.isOver) && core.pipeline.flow?.isAnswering && !core.output.isBlocked;
+      return isOurs ? Math.min(idle, progress.overdueMillis(timeout)) : idle;
     };
-    this.#watchdog = new Deadline(core.loop, timeout, elapsed, () => {
-      const reason = `nothing moved for CLOSE_TIMEOUT_MILLIS (${timeout} ms)`;
-      core.closeForcibly(new ClosedChannelError(`Cannot finish closing ${core.channel}: ${reason}`));
-    }).start();
+    this.#watchdog = new Deadline(clock, timeout, elapsed, () => expire(timeout)).start();
     this.madeProgress();
   }
 
@@ -239,7 +282,7 @@ export class Closer {
 
   /** Starts a running clock again, with a new timeout. */
   timeoutChanged(): void {
-    if (!this.#watchdog) return;
+    if (!this.#watchdog || this.#core.isOver) return;
     this.#watchdog.cancel();
     this.#watchdog = undefined;
     this.watch();

@@ -1,5 +1,5 @@
 import type { ByteBuf } from "../../buffer/byte_buf.ts";
-import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
+import { type AsyncScope, currentScope, isEmptyScope, runInScope } from "../../internal/async_scope.ts";
 import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
 import { Config } from "../config/_config.ts";
@@ -25,6 +25,8 @@ import { prepareForExhaustion } from "./_warm_up.ts";
 /** Runs the tasks of channels that were never registered. */
 const NO_LOOP = new Loop();
 NO_LOOP.isTerminated = true;
+
+const MOST_TURNS = 4;
 
 /** What a server wants to know about one of its channels. */
 export interface Overseer {
@@ -133,8 +135,17 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   get closeFuture(): ChannelFuture {
     if (this.#closeFuture) return this.#closeFuture;
     this.#closeFuture = new ChannelFuture(this.channel);
-    if (this.membership === "ended") futures.settle(this.#closeFuture, true, undefined);
+    if (this.isOver) futures.settle(this.#closeFuture, true, undefined);
     return this.#closeFuture;
+  }
+
+  /** Whether the running code may write. A handler that is sending its trailer sees the channel as it was. */
+  get acceptsWrites(): boolean {
+    return this.outputState === "open" || (this.outputState === "ending" && this.pipeline.ending?.isInTrailer === true);
+  }
+
+  get isActive(): boolean {
+    return this.isReady && (this.isOpen || (this.phase === "closing" && this.acceptsWrites));
   }
 
   closedError(action: string): ClosedChannelError {
@@ -148,9 +159,21 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     runInScope(this.#scope, task, undefined);
   }
 
-  /** Runs a task later, likewise. */
+  /** Delivers input that a test gives. The test's own stores serve where the channel has none. */
+  readInScope(task: () => unknown): void {
+    const outer = currentScope();
+    const scope = isEmptyScope(this.#scope) ? outer : this.#scope;
+    const entered = runInScope(scope, task, undefined);
+    if (entered !== scope) this.#scope = entered;
+  }
+
+  /** Runs a task later, in the channel's scope. */
   execute(task: () => unknown): void {
-    this.#loop.enqueue(() => this.runInScope(task));
+    this.#loop.enqueue(() => {
+      let result;
+      this.runInScope(() => result = task());
+      return result; // The loop reports a rejection.
+    });
   }
 
   /** Makes the caller's stores the channel's own. */
@@ -185,10 +208,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
       this.activate();
     });
     // The initializers run at once, so that not even the earliest write can miss an encoder or TLS.
-    this.runInScope(() => {
-      this.pipeline.goLive();
-      this.captureScope();
-    });
+    this.#scope = runInScope(this.#scope, () => this.pipeline.goLive(), undefined);
   }
 
   deregister(promise: ChannelPromise): void {
@@ -246,7 +266,9 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
    */
   activate(hasConnected = false): void {
     if (this.membership !== "joined") return;
-    if ((this.isOpen || hasConnected) && this.enterLink("active")) this.pipeline.fireChannelActive();
+    if ((this.isOpen || hasConnected) && this.enterLink("active")) {
+      this.#scope = runInScope(this.#scope, () => this.pipeline.fireChannelActive(), undefined);
+    }
     if (!this.isReady) return;
     if (this.isOpen && this.#settings.autoRead) this.channel.read();
     this.input.update();
@@ -284,7 +306,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   readable(): void {
-    runInScope(this.#scope, Input.read, this.input);
+    this.#scope = runInScope(this.#scope, Input.read, this.input);
   }
 
   writable(error?: unknown): void {
@@ -298,7 +320,6 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   close(promise: ChannelPromise): void {
-    if (this.isOpen) this.closer.closeCalled();
     this.closer.drain(promise);
   }
 
@@ -308,6 +329,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
 
   /** Something that a closing channel may be waiting for has moved. */
   madeProgress(): void {
+    this.#progress?.worked();
     this.#closer?.madeProgress();
   }
 
@@ -330,7 +352,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     const isNews = cause !== undefined && !this.pipeline.errors.hasFired(cause);
     if (isNews && this.phase === "closed") this.execute(() => this.pipeline.fireExceptionCaught(cause));
     if (this.isOpen) this.blame(cause ?? this.pipeline.errorInHand);
-    this.pipeline.dropInput();
+    if (this.closer.endsInput) this.pipeline.dropInput();
     this.#terminate(cause, isNews);
   }
 
@@ -343,6 +365,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     this.input.stop();
     this.#closer?.stop();
     this.output.failAll();
+    this.pipeline.ending?.retry();
     this.pipeline.flow?.queueResume();
     if (freeing.every((pending) => pending === undefined)) this.#freed();
     else Promise.allSettled(freeing).then(() => this.#freed());
@@ -359,28 +382,43 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   #freed(): void {
-    this.announceClosed();
-    this.execute(() => {
-      this.overseer?.freed?.();
-      this.#loop.leave(this);
-    });
+    this.pipeline.setUp?.unpark();
+    this.execute(() => this.#finish(MOST_TURNS));
   }
 
-  /** Completes `closeFuture` and takes the pipeline apart, as a later task. */
+  /** A stage such as TLS may need a moment for its last input, and `closeFuture` should not come before that. */
+  #finish(turnsLeft: number): void {
+    if (this.pipeline.flow?.isFinishingInput && turnsLeft > 0) {
+      return this.#loop.yieldThen(() => this.execute(() => this.#finish(turnsLeft - 1)));
+    }
+    this.#fireLastEvents();
+    this.overseer?.freed?.();
+    this.#loop.leave(this);
+  }
+
+  /** Reports the channel as closed, in a later task, although its socket still lingers. */
   announceClosed(): void {
     this.pipeline.setUp?.unpark();
     this.execute(() => this.#fireLastEvents());
   }
 
+  /** Completes `closeFuture` and takes the pipeline apart. */
   #fireLastEvents(): void {
-    const wasRegistered = this.isRegistered;
+    const { pipeline } = this;
     const wasJoined = this.membership === "joined";
-    if (!this.enterMembership("ended")) return;
-    if (wasRegistered) this.#loop.counters[OPEN_CHANNELS]--;
-    if (this.#closeFuture) futures.settle(this.#closeFuture, true, undefined);
-    this.pipeline.fireInputEnded(CUT_OFF);
-    if (this.wasActive) this.pipeline.fireChannelInactive();
-    if (wasJoined) this.pipeline.fireChannelUnregistered();
-    this.pipeline.fire(TEARDOWN);
+    if (this.isOver) return;
+    this.enterMembership(this.isRegistered ? "leaving" : "ended");
+    const closeFuture = this.#closeFuture;
+    if (closeFuture) pipeline.runLastEvent(() => futures.settle(closeFuture, true, undefined));
+    pipeline.fireInputEnded(CUT_OFF);
+    if (this.wasActive) pipeline.fireChannelInactive();
+    if (this.enterMembership("ended")) this.#loop.counters[OPEN_CHANNELS]--;
+    if (wasJoined) pipeline.fireChannelUnregistered();
+    pipeline.fire(TEARDOWN);
+    if (!pipeline.isTornDown && pipeline.flow?.hasBacklog) this.closer.watchLeftovers();
+  }
+
+  tornDown(): void {
+    if (this.phase === "closed") this.#closer?.stop();
   }
 }

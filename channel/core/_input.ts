@@ -45,6 +45,12 @@ export class Input {
     return this.#core.settings.autoRead || this.#isRequested;
   }
 
+  /** Whether input goes to the handlers. A closing channel drops it, unless a handshake needs it. */
+  get isHandled(): boolean {
+    const core = this.#core;
+    return core.isOpen || (core.phase === "closing" && core.pipeline.flow?.isHandshaking === true);
+  }
+
   /** When a closing channel last dropped input. */
   get droppedAt(): number {
     return this.#setbacks?.droppedAt ?? 0;
@@ -71,9 +77,8 @@ export class Input {
 
   /** A closing channel reads and drops, or a peer that is blocked in a write would never take the rest. */
   get #isWantedWhileClosing(): boolean {
-    const { phase, pipeline: { flow }, transport } = this.#core;
-    if (phase === "closing" && flow?.isHandshaking) return !flow.hasBacklog;
-    return transport.kind !== "listener";
+    const { pipeline, transport } = this.#core;
+    return this.isHandled ? !pipeline.flow!.hasBacklog : transport.kind !== "listener";
   }
 
   request(): void {
@@ -153,7 +158,7 @@ export class Input {
       setbacks.lateBytes += message instanceof ByteBuf ? Math.max(message.capacity, 256) : 256;
       return true;
     }
-    if (core.phase === "closing" && core.pipeline.flow?.isHandshaking) return true;
+    if (this.isHandled) return true;
     setbacks.droppedAt = core.loop.now();
     discard(message);
     return false;
@@ -165,7 +170,7 @@ export class Input {
     if (this.hasEnded) return;
     const wasOn = this.#state === "on";
     this.#state = "ended";
-    if (core.isOpen || (core.phase === "closing" && core.pipeline.flow?.isHandshaking)) {
+    if (this.isHandled) {
       // A failed write has used up the socket's error, so this end may well be a reset.
       const end = endOf(core.cause);
       core.closer.inputEnding(end);

@@ -7,8 +7,8 @@ const MOST_LOOKS = 100;
 
 /**
  * Reads on after a failed write. A peer that refuses an upload sends its reason and closes, and the reset fails our write
- * while the kernel still has that reason. A broken socket soon reports its end. One that is not broken, as when a file
- * ended early, only goes silent.
+ * while the kernel still has that reason. A broken socket soon reports its end. One that is not broken, as when the peer
+ * has shut only its reading, merely goes silent.
  */
 export class LastInput {
   readonly #core: Core;

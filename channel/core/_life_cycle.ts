@@ -15,8 +15,8 @@ type Phase =
 /** `ready` means that the socket can carry data, and `active` that the handlers were told so. */
 type Link = "none" | "ready" | "active";
 
-/** `joining` lasts until `channelRegistered`, and `ended` begins with the channel's last events. */
-type Membership = "none" | "joining" | "joined" | "ended";
+/** `joining` lasts until `channelRegistered`, and `leaving` from `closeFuture` to `channelUnregistered`. */
+type Membership = "none" | "joining" | "joined" | "leaving" | "ended";
 
 type Input =
   | "open"
@@ -25,7 +25,7 @@ type Input =
   /** The end of input is passing the handlers. */
   | "ended"
   | "delivered"
-  /** A shutdown closed the channel. No message is passed on, but a reader keeps those that it has ready. */
+  /** The library gave the rest up, as at a shutdown. No message is passed on, but a reader keeps those that it has ready. */
   | "abandoned"
   /** The user closed the channel, so no message is handled, wherever it waits. */
   | "dropping";
@@ -58,15 +58,16 @@ const LINKS: Table<Link> = {
 
 const MEMBERSHIPS: Table<Membership> = {
   none: ["joining", "ended"],
-  joining: ["joined", "none", "ended"],
-  joined: ["none", "ended"],
+  joining: ["joined", "none", "leaving"],
+  joined: ["none", "leaving"],
+  leaving: ["ended"],
   ended: [],
 };
 
 const INPUTS: Table<Input> = {
   open: ["stopped", "ended", "dropping"],
   stopped: ["ended", "abandoned", "dropping"],
-  ended: ["delivered", "dropping"],
+  ended: ["delivered", "abandoned", "dropping"],
   delivered: ["dropping"],
   abandoned: ["dropping"],
   dropping: [],
@@ -119,7 +120,12 @@ export class LifeCycle {
   }
 
   get isRegistered(): boolean {
-    return this.#membership === "joined" || this.#membership === "joining";
+    return this.#membership !== "none" && this.#membership !== "ended";
+  }
+
+  /** Whether the channel has been reported as closed. */
+  get isOver(): boolean {
+    return this.#membership === "leaving" || this.#membership === "ended";
   }
 
   /** Whether the socket can carry data. */
@@ -148,7 +154,7 @@ export class LifeCycle {
 
   /** Keeps the first cause. One that comes after the last events, while the socket lingers, closed nothing. */
   blame(cause: unknown): void {
-    if (this.#cause === undefined && this.#membership !== "ended") this.#cause = cause;
+    if (this.#cause === undefined && !this.isOver) this.#cause = cause;
   }
 
   enterPhase(next: Phase): boolean {

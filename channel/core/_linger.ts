@@ -44,7 +44,7 @@ export class Linger {
     const isIdle = unsent === undefined && core.output.sentSinceInput <= SMALL_REPLY && silence >= QUIET_MILLIS;
     const isDelivered = unsent === 0 && silence >= BRIEF_MILLIS;
     if (left <= 0 || isDelivered || (isIdle && (loop.isShuttingDown || !socket.unref))) return core.closeForcibly();
-    if (core.membership !== "ended" && (silence >= BRIEF_MILLIS || age >= QUIET_MILLIS)) core.announceClosed();
+    if (!core.isOver && (silence >= BRIEF_MILLIS || age >= QUIET_MILLIS)) core.announceClosed();
     this.#checkIn(Math.min(Math.max(age, BRIEF_MILLIS), isIdle ? QUIET_MILLIS : QUIET_MILLIS / 4, left));
     if (!isIdle) return;
     socket.unref!();

@@ -90,7 +90,7 @@ export class Opener {
     }
     if (core.phase === "closed" || !(core.isOpen || this.#isExpected)) return core.closedError("open");
     if (!core.isRegistered) return new Error(`Cannot ${action} ${address}: the channel is not registered`);
-    if (isDone || this.#work) return new Error(`Cannot ${action} ${address}: ${core.channel} already has`);
+    if (isDone || this.#work) return new Error(`Cannot ${action} ${address}: ${core.channel} already has an address`);
   }
 
   async #bind(address: SocketAddress): Promise<TransportSocket> {

@@ -12,7 +12,7 @@ import { WRITABILITY } from "../pipeline/_events.ts";
 import type { OutboundQueue } from "../transport.ts";
 import type { Core } from "./_core.ts";
 import { Packer } from "./_packer.ts";
-import { Entry, ENTRY_OVERHEAD, entryOfBytes, type FileEntry, WriteQueue } from "./_write_queue.ts";
+import { Entry, ENTRY_OVERHEAD, entryOfBytes, FileEntry, WriteQueue } from "./_write_queue.ts";
 
 /** The outbound buffer: it queues writes, feeds them to the socket, and keeps the pending bytes within their limits. */
 export class Output extends WriteQueue implements OutboundQueue {
@@ -42,7 +42,7 @@ export class Output extends WriteQueue implements OutboundQueue {
   }
 
   get isWritable(): boolean {
-    return !this.#isAboveMark && this.#core.outputState === "open";
+    return !this.#isAboveMark && this.#core.acceptsWrites;
   }
 
   get isBlocked(): boolean {
@@ -249,7 +249,7 @@ export class Output extends WriteQueue implements OutboundQueue {
     const core = this.#core;
     this.#sent += bytes;
     core.loop.counters[BYTES_WRITTEN] += bytes;
-    core.watchedProgress?.sent();
+    core.watchedProgress?.sent(bytes);
   }
 
   // Ending
@@ -262,7 +262,10 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   #failed(cause: unknown): void {
     const core = this.#core;
-    if (core.socket) core.closer.writeFailed(wrapError(`write to ${core.remoteAddress ?? core.channel}`, cause));
+    if (!core.socket) return;
+    const isPeers = cause instanceof Deno.errors.BrokenPipe || cause instanceof Deno.errors.ConnectionReset;
+    const error = wrapError(`write to ${core.remoteAddress ?? core.channel}`, cause);
+    core.closer.writeFailed(error, isPeers || !(this.first instanceof FileEntry));
   }
 
   /** Fails every write that waits, here or in a handler's queue. */
@@ -319,20 +322,22 @@ export class Output extends WriteQueue implements OutboundQueue {
   #queueFlush(): void {
     this.#isFlushQueued = true;
     this.#core.execute(() => {
-      this.#isFlushQueued = false;
       if (this.#pausesReads) this.#core.channel.flush();
+      this.#isFlushQueued = false; // Only now, as a handler's `flush` may write.
     });
   }
 
-  /** Whether waiting for room can still be of use. While the output ends, it is to an async `write` that has begun. */
+  /** Whether waiting for room can still be of use. While the output ends, it is to a handler that is finishing. */
   get #expectsWrites(): boolean {
-    const { outputState, pipeline } = this.#core;
-    return outputState === "open" || (outputState === "ending" && pipeline.heldWrites?.hasAsyncWrites === true);
+    const { outputState, pipeline: { heldWrites, ending } } = this.#core;
+    return outputState === "open" ||
+      (outputState === "ending" && Boolean(heldWrites?.hasAsyncWrites || ending?.isHeld));
   }
 
   whenWritable(signal: AbortSignal | undefined): Promise<void> {
     const core = this.#core;
-    if (!this.#expectsWrites) return Promise.reject(core.closedError("write to"));
+    const mayWait = core.acceptsWrites || (core.takesWrites && core.pipeline.heldWrites?.hasAsyncWrites);
+    if (!mayWait) return Promise.reject(core.closedError("write to"));
     if (this.isWritable) return abortable(Promise.resolve(), signal);
     const waiter = Promise.withResolvers<void>();
     this.#waiters ??= new Set();

@@ -1,81 +1,154 @@
-import type { ChannelProgress } from "../pipeline/stage.ts";
+import { checkMillis } from "../../internal/checks.ts";
+import { Deadline } from "../../internal/deadline.ts";
+import type { ChannelProgress, ProgressMark } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
 
 /** Linux's largest send buffer. It takes more only once a third of it is free. */
 const SEND_BUFFER = 4 << 20;
-/** A peer that reads at least this many bytes in a millisecond counts as moving, where that cannot be seen. */
+/** With this much in the kernel's queue, the peer is busy with a download. */
+const DOWNLOAD_BYTES = 128 << 10;
+/** Where the kernel's queue cannot be seen, the peer is taken to read this many bytes in a millisecond. */
 const SLOWEST_RATE = 64;
-/** But no timeout grows by more than this many times its own length. */
+/** But no timeout grows by more than this many times its own length for that. */
 const MOST_EXTRA_PERIODS = 3;
+/** This end may keep the peer waiting for so many periods, and at least a minute, with no progress. Then it is stuck. */
+const PATIENT_PERIODS = 10;
+const PATIENT_MILLIS = 60_000;
+
+interface Mark extends ProgressMark {
+  readonly waited: number;
+}
 
 /** Keeps the times that timeouts are judged by. */
 export class Progress implements ChannelProgress {
   readonly #core: Core;
+  /** Whom the conversation waits for: the peer to send, the peer to read, or this end. */
+  #turn: "send" | "read" | "ours" = "send";
+  #turnAt: number;
+  /** The time of the earlier turns to send. */
   #waited = 0;
-  #waitingSince: number | undefined;
+  #workedAt: number;
   #movedAt: number;
-  #wasBlocked = false;
-  /** How much the peer had acknowledged at the last look, where the transport can tell. */
-  #acknowledged: number | undefined;
+  #holdsWrites = false;
+  /** What the kernel had yet to send at the last look, or else an estimate for the time of the last write. */
+  #queued = 0;
+  #sentAtLook: number;
+  #downloadedAt = -Infinity;
 
   constructor(core: Core) {
+    const now = core.loop.now();
     this.#core = core;
-    this.#movedAt = core.loop.now();
-    this.#lookAtKernel();
+    this.#turnAt = now;
+    this.#workedAt = now;
+    this.#movedAt = now;
+    this.#sentAtLook = core.output.sent;
+    this.#queued = this.#unsent ?? (core.output.isBlocked ? Math.min(core.output.sent, SEND_BUFFER) : 0);
     this.update();
   }
 
-  get waitedMillis(): number {
-    return this.#waited + (this.#waitingSince === undefined ? 0 : this.#core.loop.now() - this.#waitingSince);
+  mark(): Mark {
+    const at = this.#core.loop.now();
+    return { at, waited: this.#waited + (this.#turn === "send" ? at - this.#turnAt : 0) };
   }
 
-  get isOutputBlocked(): boolean {
-    return this.#core.output.isBlocked;
+  silenceSince(mark: ProgressMark, timeout: number): number {
+    const { at: now, waited } = this.mark();
+    const stuck = this.#turn === "read" ? this.socketIdleMillis(timeout) : this.overdueMillis(timeout);
+    const silence = Math.min(waited - (mark as Mark).waited, Math.max(0, now - this.#downloadEnd(timeout)));
+    return Math.max(silence, Math.min(now - mark.at, stuck));
   }
 
   outputIdleMillis(timeout: number): number {
-    const { loop, socket, output } = this.#core;
-    this.#lookAtKernel();
-    const idle = loop.now() - this.#movedAt;
-    if (!output.isBlocked || socket?.unsentBytes) return idle;
-    const step = Math.min(output.sent, SEND_BUFFER) / 3;
-    return Math.max(0, idle - Math.min(step / SLOWEST_RATE, MOST_EXTRA_PERIODS * timeout));
+    const isOurs = this.#holdsWrites && this.#turn !== "read";
+    return Math.min(this.socketIdleMillis(timeout), isOurs ? this.overdueMillis(timeout) : Infinity);
+  }
+
+  watch(timeout: number, elapsed: () => number, expire: () => void): Disposable {
+    const core = this.#core;
+    if (!(checkMillis("a timeout", timeout) > 0)) throw new RangeError("Cannot watch a timeout of 0 ms");
+    return new Deadline(core.loop, timeout, elapsed, () => core.runInScope(expire)).start();
+  }
+
+  /** How long the socket has moved nothing, whatever the handlers hold. */
+  socketIdleMillis(timeout: number): number {
+    const isSeen = this.#lookAtKernel();
+    const idle = this.#core.loop.now() - this.#movedAt;
+    if (isSeen || this.#turn !== "read") return idle;
+    return Math.max(0, idle - this.#blindMillis(Math.min(this.#core.output.sent, SEND_BUFFER) / 3, timeout));
+  }
+
+  /** How far this end is past the time for which it may keep the peer waiting without progress. */
+  overdueMillis(timeout: number): number {
+    if (this.#turn !== "ours") return 0;
+    const patience = Math.max(PATIENT_PERIODS * timeout, PATIENT_MILLIS);
+    return Math.max(0, this.#core.loop.now() - Math.max(this.#workedAt, this.#turnAt) - patience);
+  }
+
+  /** A handler has got on with its input or its writes. */
+  worked(): void {
+    this.#workedAt = this.#core.loop.now();
   }
 
   /** The socket has taken bytes. */
-  sent(): void {
-    this.#movedAt = this.#core.loop.now();
+  sent(bytes: number): void {
+    const { loop, socket, output } = this.#core;
+    const now = loop.now();
+    if (!socket?.unsentBytes) {
+      const left = Math.max(0, this.#queued - (now - this.#movedAt) * SLOWEST_RATE);
+      this.#queued = Math.min(left + bytes, SEND_BUFFER);
+    } else if (output.sent - this.#sentAtLook >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
+    this.#movedAt = now;
   }
 
   /** Must follow every change to what the channel is waiting for. */
   update(): void {
-    const { loop, output } = this.#core;
-    const isWaiting = !output.isBlocked && !this.#isOccupied;
-    const hasBlocked = output.isBlocked && !this.#wasBlocked;
-    this.#wasBlocked = output.isBlocked;
-    if (!hasBlocked && isWaiting === (this.#waitingSince !== undefined)) return;
+    const { loop, output, pipeline: { heldWrites } } = this.#core;
+    const heldWritesBefore = this.#holdsWrites;
+    this.#holdsWrites = heldWrites !== undefined && !heldWrites.isEmpty;
+    const turn = output.isBlocked ? "read" : this.#isOccupied ? "ours" : "send";
+    if (turn === this.#turn && heldWritesBefore === this.#holdsWrites) return;
     const now = loop.now();
-    if (hasBlocked) this.#movedAt = now;
-    this.#waited += now - (this.#waitingSince ?? now);
-    this.#waitingSince = isWaiting ? now : undefined;
+    const isOutputNew = turn === "read" ? this.#turn !== "read" : heldWritesBefore && !this.#holdsWrites;
+    if (isOutputNew) this.#movedAt = now;
+    if (turn === this.#turn) return;
+    if (this.#turn === "send") this.#waited += now - this.#turnAt;
+    this.#turn = turn;
+    this.#turnAt = now;
   }
 
-  /** Whether it is this end that keeps the conversation waiting. */
   get #isOccupied(): boolean {
     const core = this.#core;
     const { flow } = core.pipeline;
     if (flow?.isHandshaking) return flow.hasBacklog;
-    if (flow?.isOccupied || core.output.pausesReads || !core.isRegistered) return true;
+    if (flow?.isOccupied || this.#holdsWrites || core.output.pausesReads || !core.isRegistered) return true;
     return core.inputState === "open" && !core.input.isAskedFor;
   }
 
-  /** Output also moves while the kernel's queue drains, long before the socket takes more. */
-  #lookAtKernel(): void {
-    const { socket, output, loop, isReady } = this.#core;
-    const unsent = isReady ? socket?.unsentBytes?.() : undefined;
-    if (unsent === undefined) return;
-    const acknowledged = output.sent - unsent;
-    if (unsent > 0 && acknowledged > (this.#acknowledged ?? 0)) this.#movedAt = loop.now();
-    this.#acknowledged = acknowledged;
+  /** When the peer was last known, or may be taken, to be reading a download out of the kernel's queue. */
+  #downloadEnd(timeout: number): number {
+    if (this.#lookAtKernel()) return this.#downloadedAt;
+    return this.#queued < DOWNLOAD_BYTES ? -Infinity : this.#movedAt + this.#blindMillis(this.#queued, timeout);
+  }
+
+  #blindMillis(bytes: number, timeout: number): number {
+    return Math.min(bytes / SLOWEST_RATE, MOST_EXTRA_PERIODS * timeout);
+  }
+
+  get #unsent(): number | undefined {
+    return this.#core.isReady ? this.#core.socket?.unsentBytes?.() : undefined;
+  }
+
+  /** Output also moves while the kernel's queue drains. Returns whether the transport can see that. */
+  #lookAtKernel(): boolean {
+    const { output, loop } = this.#core;
+    const unsent = this.#unsent;
+    if (unsent === undefined) return false;
+    const hasMoved = unsent < this.#queued + output.sent - this.#sentAtLook;
+    const isDownload = Math.max(unsent, this.#queued) >= DOWNLOAD_BYTES;
+    if (hasMoved && (unsent > 0 || isDownload)) this.#movedAt = loop.now();
+    if (hasMoved && isDownload) this.#downloadedAt = this.#movedAt;
+    this.#queued = unsent;
+    this.#sentAtLook = output.sent;
+    return true;
   }
 }

@@ -1,3 +1,4 @@
+import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import { Loop, type Timer } from "../loop/_loop.ts";
 
 /** A timer, and its turn among those with the same deadline. */
@@ -5,6 +6,7 @@ interface Slot {
   readonly timer: Timer;
   readonly deadline: number;
   readonly serial: number;
+  readonly scope: AsyncScope;
 }
 
 function isBefore(a: Slot, b: Slot): boolean {
@@ -32,7 +34,7 @@ export class VirtualLoop extends Loop {
   override arm(timer: Timer): Timer {
     this.timers.add(timer);
     if (this.#heap.length > 2 * this.timers.size + 16) this.#dropCancelled();
-    this.#push({ timer, deadline: timer.deadline, serial: this.#serials++ });
+    this.#push({ timer, deadline: timer.deadline, serial: this.#serials++, scope: currentScope() });
     return timer;
   }
 
@@ -54,10 +56,10 @@ export class VirtualLoop extends Loop {
     const end = this.#now + millis;
     this.runAllTasks();
     while (this.#heap.length > 0 && this.#heap[0].deadline <= end) {
-      const { timer, deadline } = this.#pop();
+      const { timer, deadline, scope } = this.#pop();
       if (timer.isCancelled) continue;
       this.#now = Math.max(this.#now, deadline);
-      timer.run();
+      runInScope(scope, () => timer.run(), undefined);
       this.runAllTasks();
     }
     this.#now = Math.max(this.#now, end);

@@ -80,12 +80,14 @@ export class EmbeddedChannel extends Channel {
 
   /** Delivers messages as one read, whatever `AUTO_READ` says. Returns whether `readInbound` has something. */
   writeInbound(...messages: unknown[]): boolean {
-    if (!this.isOpen) {
+    if (!this.#core.input.isHandled) {
       messages.forEach(discard);
       throw this.#core.closedError("deliver to");
     }
-    for (const message of messages) this.pipeline.fireChannelRead(message);
-    this.pipeline.fireChannelReadComplete();
+    this.#core.readInScope(() => {
+      for (const message of messages) this.pipeline.fireChannelRead(message);
+      this.pipeline.fireChannelReadComplete();
+    });
     this.runPendingTasks();
     return this.#inbound.length > 0;
   }
@@ -141,13 +143,13 @@ export class EmbeddedChannel extends Channel {
 
   /** Ends the input, as a peer's half-close does. */
   shutdownInput(): void {
-    this.#core.input.end();
+    this.#core.readInScope(() => this.#core.input.end());
     this.runPendingTasks();
   }
 
   /** Ends the input and closes. Returns whether any message is left to read, in either direction. */
   finish(): boolean {
-    this.#core.input.end();
+    this.#core.readInScope(() => this.#core.input.end());
     this.#core.closer.closeGently();
     this.runPendingTasks();
     return this.#inbound.length + this.#outbound.length > 0;

@@ -44,7 +44,7 @@ export interface Resident {
 export class Timer implements ScheduledTask {
   isCancelled = false;
   deadline: number;
-  handle: ReturnType<typeof setTimeout> | undefined;
+  handle: NodeJS.Timeout | number | undefined;
   readonly #loop: Loop;
   readonly #task: Task;
   readonly #period: number;
@@ -75,7 +75,9 @@ export class Timer implements ScheduledTask {
 
   /** Lets the process exit while this timer is pending. */
   unref(): void {
-    if (this.handle !== undefined) Deno.unrefTimer(Number(this.handle));
+    // A newer Deno gives Node's timer object, whose number `Deno.unrefTimer` does not know.
+    if (typeof this.handle === "number") Deno.unrefTimer(this.handle);
+    else this.handle?.unref();
   }
 
   [Symbol.dispose](): void {

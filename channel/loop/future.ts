@@ -39,6 +39,8 @@ export interface FutureInternals {
   /** Likewise for a write that begins at a context. Returns false if it began earlier. */
   markWrite(future: ChannelFuture, origin: Context): boolean;
   markFlushed(future: ChannelFuture): void;
+  isWrite(future: ChannelFuture): boolean;
+  /** Whether it has, or had, a listener that gets its outcome. */
   isObserved(future: ChannelFuture): boolean;
 }
 
@@ -122,7 +124,9 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
     futures.markFlushed = (future) => {
       future.#flags &= ~UNFLUSHED;
     };
-    futures.isObserved = (future) => (future.#flags & OBSERVED) !== 0;
+    futures.isWrite = (future) => (future.#flags & WRITE) !== 0;
+    futures.isObserved = (future) =>
+      (future.#flags & OBSERVED) !== 0 || (future.#listeners?.some(({ observes }) => observes) ?? false);
   }
 
   /** Whether the operation has succeeded or failed. */

@@ -1,11 +1,12 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { discard } from "../../internal/counted.ts";
+import { describeType } from "../../internal/errors.ts";
 import type { SocketAddress } from "../address/address.ts";
 import type { Channel } from "../channel.ts";
 import type { Loop } from "../loop/_loop.ts";
 import { type ChannelFuture, ChannelPromise, futures } from "../loop/future.ts";
 import type { Pipeline } from "./_pipeline.ts";
-import { requestEnding, writeWhileEnding } from "./flow/_ending.ts";
+import { requestEnding } from "./flow/_ending.ts";
 import { callRemoved, handOver } from "./flow/_hand_over.ts";
 import { Inbox } from "./flow/_inbox.ts";
 import { StageDriver } from "./flow/_stage_driver.ts";
@@ -20,8 +21,6 @@ import * as E from "./_events.ts";
 type Standing = "waiting" | "added" | "leaving" | "passing" | "unlinked";
 
 const NOT_READING = Symbol("not reading");
-/** A bit beside `CLOSE` and `SHUTDOWN_OUTPUT` in a context's endings: such a request has gone past it. */
-const PASSED = 1;
 
 /** The last of the handlers that took a context's place. Operations from the old context pass through them. */
 export const replacements: WeakMap<Context, Context> = new WeakMap();
@@ -40,8 +39,6 @@ export class Context implements ChannelHandlerContext {
   #stops: number;
   /** The message that `channelRead` is being called with. */
   #current: unknown = NOT_READING;
-  /** The requests to end the output that the handler has been given and has not passed on. */
-  #endings = 0;
   #inbox: Inbox | undefined;
   #stage: StageDriver | undefined;
 
@@ -87,6 +84,11 @@ export class Context implements ChannelHandlerContext {
 
   takes(event: number): boolean {
     return (this.#events & event) !== 0;
+  }
+
+  execute(task: () => unknown): void {
+    if (typeof task !== "function") throw new TypeError(`Cannot run ${describeType(task)}: expected a function`);
+    this.pipeline.core.execute(task);
   }
 
   // Membership
@@ -162,16 +164,22 @@ export class Context implements ChannelHandlerContext {
   }
 
   attach(stage: ChannelStage): StageControl {
-    if (this.#stage) throw new Error(`Cannot attach a second stage to ${this.name}: give it a handler of its own`);
-    this.#stage = new StageDriver(this, stage);
+    const driver = new StageDriver(this, stage);
+    this.useStage(driver);
+    return driver;
+  }
+
+  /** A handler that delegates to several decoders has several stages. The one that last had input counts. */
+  useStage(driver: StageDriver): void {
+    this.#stage = driver;
     this.#setEvents(this.#events);
-    return this.#stage;
   }
 
   // Inbound
 
   /** Gives an event to this context itself, now or after it has waited its turn. */
   deliver(event: number, argument?: unknown): void {
+    if (event === E.MESSAGE) this.#stage?.messageArrived();
     if (this.#isClearFor(event)) this.dispatch(event, argument);
     else this.openInbox().offer(event, argument);
   }
@@ -204,7 +212,6 @@ export class Context implements ChannelHandlerContext {
     if ((this.#events & E.MESSAGE) === 0) return this.#passMessage(message);
     const outer = this.#current;
     this.#current = message;
-    this.#stage?.messageArrived();
     try {
       const result = this.handler.channelRead!(this, message);
       if (result !== undefined && result instanceof Promise) this.openInbox().awaitRead(result, message);
@@ -217,15 +224,20 @@ export class Context implements ChannelHandlerContext {
   }
 
   #call(event: number, argument: unknown): void {
-    const { handler, pipeline } = this;
+    const { pipeline } = this;
     try {
       if (event === E.EXCEPTION) pipeline.errors.handle(this, argument);
       else if (event === E.INPUT_ENDED) pipeline.core.closer.inputDelivered(argument as InputEnd);
-      else if (event === E.TEARDOWN) pipeline.tearDown();
-      else this.#watch(E.methodFor(handler, event).call(handler, this, argument), event);
+      else if (event === E.TEARDOWN) pipeline.runLastEvent(() => pipeline.tearDown());
+      else if (event === E.INACTIVE || event === E.UNREGISTERED) pipeline.runLastEvent(() => this.#callMethod(event));
+      else this.#callMethod(event, argument);
     } catch (error) {
       pipeline.errors.handlerThrew(this, error);
     }
+  }
+
+  #callMethod(event: number, argument?: unknown): void {
+    this.#watch(E.methodFor(this.handler, event).call(this.handler, this, argument), event);
   }
 
   #watch(result: unknown, event: number, promise?: ChannelPromise): void {
@@ -262,13 +274,16 @@ export class Context implements ChannelHandlerContext {
     const isDropped = this.pipeline.core.dropsInput && message !== this.#current && this.pipeline.dropsInputAfter(this);
     if (isDropped) return this.pipeline.drop(message);
     const next = this.#following(E.MESSAGE);
+    next.#stage?.messageArrived();
     if (next.#isClearFor(E.MESSAGE)) next.#read(message);
     else next.openInbox().offer(E.MESSAGE, message);
   }
 
   fireChannelRead(message: unknown): this {
+    const upgrader = this.#inbox?.upgrader;
     this.#stage?.messagePassed();
-    this.#passMessage(message);
+    if (upgrader === undefined) this.#passMessage(message);
+    else upgrader.deliver(E.MESSAGE, message);
     return this;
   }
 
@@ -349,31 +364,6 @@ export class Context implements ChannelHandlerContext {
     return promise instanceof ChannelPromise && promise.channel === this.pipeline.channel;
   }
 
-  /** Notes that the handler was given a close or a shutdown of the output, which it will pass on. */
-  holdEnding(event: number): void {
-    this.#endings |= event;
-  }
-
-  /** Returns whether the handler was holding such a request, which it now no longer is. */
-  releaseEnding(event: number): boolean {
-    const wasHeld = this.holdsEnding(event);
-    this.#endings &= ~event;
-    return wasHeld;
-  }
-
-  holdsEnding(event: number): boolean {
-    return (this.#endings & event) !== 0;
-  }
-
-  /** Whether the end of output has gone past this context, so that it can start no more writes. */
-  get isBehindEnding(): boolean {
-    return (this.#endings & PASSED) !== 0;
-  }
-
-  set isBehindEnding(value: boolean) {
-    this.#endings = value ? this.#endings | PASSED : this.#endings & ~PASSED;
-  }
-
   bind(localAddress: SocketAddress, promise?: ChannelPromise): ChannelFuture {
     return this.#request(E.BIND, promise, localAddress);
   }
@@ -421,8 +411,9 @@ export class Context implements ChannelHandlerContext {
     }
     const isNew = futures.markWrite(promise, this);
     if (promise.isDone) discard(message);
-    else if (this.pipeline.core.outputState === "ending") writeWhileEnding(this, message, promise, isNew);
-    else this.passWrite(message, promise);
+    else if (this.pipeline.core.outputState === "ending") {
+      this.pipeline.beginEnding().write(this, message, promise, isNew);
+    } else this.passWrite(message, promise);
     return promise;
   }
 

@@ -58,7 +58,7 @@ export interface Unhandled {
 
 export const DROP_AND_LOG: Unhandled = {
   message(message, pipeline) {
-    if (pipeline.setUp && pipeline.core.membership !== "ended") return pipeline.setUp.park(message);
+    if (pipeline.setUp && !pipeline.core.isOver) return pipeline.setUp.park(message);
     pipeline.hasDroppedMessages = true;
     discard(message);
   },

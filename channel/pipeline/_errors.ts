@@ -1,17 +1,19 @@
-import { ClosedChannelError } from "../errors.ts";
+import { ClosedChannelError, CloseTimeoutError } from "../errors.ts";
 import { log } from "../logger.ts";
 import { type ChannelFuture, type ChannelPromise, futures } from "../loop/future.ts";
 import type { Context } from "./_context.ts";
 import { BIND, CLOSE, EXCEPTION } from "./_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
-import { closePast } from "./flow/_ending.ts";
 
 /** Sees to it that every error of a channel reaches a handler or the logger, and only once. */
 export class ErrorRouter {
   readonly #pipeline: Pipeline;
-  #last: unknown;
-  /** Whether the last error ended at a stage, such as a reader, which only keeps it for someone else. */
-  #isLastKept = false;
+  /** Every error that was fired, and whether it ended at a stage, such as a reader, which only keeps it for another. */
+  readonly #fired = new WeakMap<WeakKey, "handled" | "kept">();
+  /** What stands in that map for the last error that was no object. */
+  #primitive: { value: unknown } | undefined;
+  /** The errors that failed operations have reported in this turn. One error often fails many writes. */
+  #recent: Set<unknown> | undefined;
   #inHand: unknown;
   #isReporting = false;
 
@@ -25,17 +27,35 @@ export class ErrorRouter {
   }
 
   hasFired(error: unknown): boolean {
-    return error !== undefined && error === this.#last;
+    return this.#fired.has(this.#keyOf(error));
   }
 
   /** Whether an error has reached a handler that dealt with it, or is on its way to one. */
   wasHandled(error: unknown): boolean {
-    return this.hasFired(error) && !this.#isLastKept;
+    return this.#fired.get(this.#keyOf(error)) === "handled";
   }
 
   noteFired(error: unknown): void {
-    this.#last = error;
-    this.#isLastKept = false;
+    this.#fired.set(this.#keyOf(error), "handled");
+  }
+
+  #keyOf(error: unknown): WeakKey {
+    if (Object(error) === error) return error as object;
+    if (!this.#primitive || this.#primitive.value !== error) this.#primitive = { value: error };
+    return this.#primitive;
+  }
+
+  /** Whether an outbound error needs reporting, which it then no longer does. */
+  #isNews(error: unknown): boolean {
+    const { core } = this.#pipeline;
+    if (this.#recent?.has(error) || (error === core.cause && this.hasFired(error))) return false;
+    if (!this.#recent) {
+      this.#recent = new Set();
+      core.loop.yieldThen(() => core.loop.enqueueAfterMicrotasks(() => this.#recent = undefined));
+    }
+    this.#recent.add(error);
+    this.noteFired(error);
+    return true;
   }
 
   /** Calls a handler's `exceptionCaught`. What fails there can only be logged. */
@@ -44,8 +64,7 @@ export class ErrorRouter {
     const failed = (failure: unknown): void =>
       log("warn", `exceptionCaught of ${ctx.name} on ${ctx.channel} failed`, failure, "while handling", error);
     this.#inHand = error;
-    this.#last = error;
-    this.#isLastKept = ctx.stage !== undefined;
+    this.#fired.set(this.#keyOf(error), ctx.stage ? "kept" : "handled");
     try {
       const result = ctx.handler.exceptionCaught!(ctx, error);
       if (result instanceof Promise) result.catch(failed);
@@ -79,13 +98,12 @@ export class ErrorRouter {
 
   operationThrew(ctx: Context, error: unknown, event: number, promise: ChannelPromise | undefined): void {
     if (!promise?.tryFailure(error)) this.report(ctx, error);
-    if (event === CLOSE) closePast(ctx);
+    if (event === CLOSE) this.#pipeline.ending?.closePast(ctx);
   }
 
   /** Reports an error from an outbound call, later, and once however many writes it failed. */
   report(ctx: Context, error: unknown): void {
-    if (this.hasFired(error)) return;
-    this.noteFired(error);
+    if (!this.#isNews(error)) return;
     if (this.#isReporting) this.#pipeline.unhandled.error(error, this.#pipeline);
     else this.#pipeline.core.execute(() => this.#deliver(ctx, error));
   }
@@ -101,12 +119,12 @@ export class ErrorRouter {
   operationFailed(future: ChannelFuture): void {
     const pipeline = this.#pipeline;
     const { core } = pipeline;
-    const { cause } = future;
-    if (cause instanceof ClosedChannelError) return;
+    const isClose = future.cause instanceof ClosedChannelError;
+    if (isClose && !(core.cause instanceof CloseTimeoutError && futures.isWrite(future))) return;
+    const cause = isClose ? core.cause : future.cause;
     const isNested = this.#isReporting;
     const report = (): void => {
-      if (futures.isObserved(future) || this.hasFired(cause)) return;
-      this.noteFired(cause);
+      if (futures.isObserved(future) || !this.#isNews(cause)) return;
       if (isNested) pipeline.unhandled.error(cause, pipeline);
       else core.runInScope(() => this.#deliver(pipeline.head, cause));
     };

@@ -6,6 +6,7 @@ import { DROP_AND_LOG, HEAD, HEAD_EVENTS, TAIL, type Unhandled } from "./_ends.t
 import { ErrorRouter } from "./_errors.ts";
 import type { SetUp } from "./_set_up.ts";
 import { checkHandler, claim } from "./_sharing.ts";
+import { Ending } from "./flow/_ending.ts";
 import { Flow } from "./flow/_flow.ts";
 import { HeldWrites } from "./flow/_held_writes.ts";
 import type { ChannelHandler, HandlerOrInitializer } from "./handler.ts";
@@ -33,9 +34,11 @@ export class Pipeline implements ChannelPipeline {
   hasDroppedMessages = false;
   setUp: SetUp | undefined;
   #state: "waiting" | "live" | "tornDown" = "waiting";
+  #isInLastEvent = false;
   // A pipeline of plain, synchronous handlers needs none of these.
   #flow: Flow | undefined;
   #heldWrites: HeldWrites | undefined;
+  #ending: Ending | undefined;
   #errors: ErrorRouter | undefined;
 
   constructor(core: Core, channel: Channel) {
@@ -63,6 +66,14 @@ export class Pipeline implements ChannelPipeline {
 
   holdWrites(): HeldWrites {
     return this.#heldWrites ??= new HeldWrites(this.core);
+  }
+
+  get ending(): Ending | undefined {
+    return this.#ending;
+  }
+
+  beginEnding(): Ending {
+    return this.#ending ??= new Ending(this);
   }
 
   get errors(): ErrorRouter {
@@ -199,6 +210,22 @@ export class Pipeline implements ChannelPipeline {
       for (const ctx of this.#contexts()) ctx.stage?.endLate();
     }
     for (const ctx of this.#contexts().reverse()) ctx.retire();
+    this.core.tornDown();
+  }
+
+  /** Whether a handler or a listener is being told that the channel has closed. */
+  get isInLastEvent(): boolean {
+    return this.#isInLastEvent;
+  }
+
+  runLastEvent(event: () => unknown): void {
+    const outer = this.#isInLastEvent;
+    this.#isInLastEvent = true;
+    try {
+      event();
+    } finally {
+      this.#isInLastEvent = outer;
+    }
   }
 
   /** A `handlerAdded` threw. The channel must not run without that handler, which may be the one that encrypts. */
@@ -231,7 +258,12 @@ export class Pipeline implements ChannelPipeline {
 
   /** Ends the input for good, wherever it waits. */
   dropInput(state: "dropping" | "abandoned" = "dropping"): void {
-    if (!this.core.enterInput(state)) return;
+    if (this.core.enterInput(state)) this.discardHeldInput();
+  }
+
+  discardHeldInput(): void {
+    if (!this.core.dropsInput) return;
+    this.#flow?.queueResume();
     for (let ctx = this.tail; ctx !== undefined && this.dropsInputAfter(ctx); ctx = ctx.prev) {
       ctx.stage?.dropInput();
       if (ctx.stage?.activity === "handshaking") continue;

@@ -1,8 +1,8 @@
 import { ByteBuf, internals } from "../../buffer/byte_buf.ts";
 import { checkInteger } from "../../internal/checks.ts";
-import { describeType, unwritableError } from "../../internal/errors.ts";
+import { describeType } from "../../internal/errors.ts";
 import { Queue } from "../../internal/queue.ts";
-import { estimateHeldSize, estimateSize } from "../config/size_estimator.ts";
+import { estimateHeldSize } from "../config/size_estimator.ts";
 import { Packer } from "../core/_packer.ts";
 import { Entry, ENTRY_OVERHEAD, entryOfBytes, FileEntry } from "../core/_write_queue.ts";
 import { type ChannelFuture, ChannelPromise, futures } from "../loop/future.ts";
@@ -38,6 +38,10 @@ export class PendingWriteQueue {
   readonly #entries = new Queue<Entry>();
   #bytes = 0;
   #packer: Packer | undefined;
+  /** The oldest entry, if `removeBytes` has taken part of it. */
+  #cut: Entry | undefined;
+  /** The promises that `removeBytes` gave out, until they are done. */
+  #taken: Set<ChannelPromise> | undefined;
 
   /** Makes an empty queue for the handler that has this context. */
   constructor(ctx: ChannelHandlerContext) {
@@ -45,7 +49,16 @@ export class PendingWriteQueue {
       throw new TypeError(`Cannot queue writes for ${describeType(ctx)}: pass the ctx that handlerAdded gets`);
     }
     this.#ctx = ctx;
-    if (!ctx.isRemoved) ctx.pipeline.holdWrites().addQueue(ctx, this);
+    if (ctx.isRemoved) return;
+    ctx.pipeline.holdWrites().addQueue({
+      ctx,
+      isBusy: () => !this.isEmpty || this.#unwritten().length > 0,
+      writeAll: () => this.removeAndWriteAll(),
+      failAll: (cause) => {
+        for (const promise of this.#unwritten()) promise.tryFailure(cause);
+        this.removeAndFailAll(cause);
+      },
+    });
   }
 
   /** The number of writes. */
@@ -81,7 +94,7 @@ export class PendingWriteQueue {
     if (weight < 0) return;
     const entry = entryOfBytes(message) ?? new Entry(message, undefined, 0, -1);
     entry.promise = promise;
-    entry.weight = settings.estimator === estimateSize ? ENTRY_OVERHEAD + estimateHeldSize(message) : weight;
+    entry.weight = entry.length < 0 ? ENTRY_OVERHEAD + estimateHeldSize(message, settings.estimator) : weight;
     if (!this.isEmpty) this.#pack(entry);
     this.#entries.push(entry);
     this.#count(entry.weight);
@@ -122,8 +135,8 @@ export class PendingWriteQueue {
 
   /**
    * Takes up to `maxBytes` from up to `maxWrites` of the oldest writes, which must be bytes or file regions, as one new
-   * buffer. Completing the promise completes the writes that it finishes. If a write cannot be read, it fails, as do
-   * those taken before it, and this throws.
+   * buffer. Completing the promise completes the writes that it finishes, and a close waits until it is completed or
+   * written. If a write cannot be read, it fails, as do those taken before it, and this throws.
    */
   removeBytes(maxBytes: number, maxWrites: number = this.size): { bytes: ByteBuf; promise: ChannelPromise } {
     checkInteger("maxBytes", maxBytes, 1);
@@ -133,15 +146,22 @@ export class PendingWriteQueue {
     const promise = ctx.newPromise();
     const finished: ChannelPromise[] = [];
     promise.addListener(({ isSuccess, cause }) => {
+      this.#taken!.delete(promise);
       for (const write of finished) futures.settle(write, isSuccess, cause);
+      ctx.pipeline.holdWrites().changed(true);
     });
+    this.#taken ??= new Set();
+    this.#taken.add(promise);
     let freed = 0;
     try {
       while (finished.length < maxWrites && !this.isEmpty && bytes.readableBytes < maxBytes) {
         const entry = this.#entries.peek()!;
+        if (entry !== this.#cut) followReaderIndex(entry);
+        this.#cut = entry;
         freed += entry.advance(copyFront(entry, bytes, maxBytes - bytes.readableBytes));
         if (entry.length > 0) continue;
         this.#entries.shift();
+        this.#cut = undefined;
         entry.release();
         freed += entry.weight;
         finished.push(entry.promise!);
@@ -162,6 +182,10 @@ export class PendingWriteQueue {
     return this.#ctx.pipeline.holdWrites().forward(this.#ctx, message, promise);
   }
 
+  #unwritten(): ChannelPromise[] {
+    return this.#taken?.size ? [...this.#taken].filter((promise) => !futures.isWrite(promise)) : [];
+  }
+
   #pack(entry: Entry): void {
     const { message } = entry;
     this.#packer ??= new Packer();
@@ -174,9 +198,8 @@ export class PendingWriteQueue {
   #unpack(entry: Entry): unknown {
     const { message, memory, start, length } = entry;
     if (entry instanceof FileEntry && start > 0) throw new Error(`Cannot take ${message} whole: part of it was taken`);
-    const isWhole = (message instanceof ByteBuf && message.readableBytes === length) ||
-      (message instanceof Uint8Array && message.length === length);
-    if (memory === undefined || isWhole) return message;
+    if (memory === undefined || (entry !== this.#cut && message !== memory)) return message;
+    this.#cut = undefined;
     const bytes = memory.view(start, length);
     const isArray = message instanceof Uint8Array || packedArrays.has(entry);
     const copy = entryOfBytes(isArray ? new Uint8Array(bytes) : this.#ctx.alloc.buffer(length).writeBytes(bytes))!;
@@ -191,21 +214,29 @@ export class PendingWriteQueue {
     const { pipeline } = this.#ctx;
     this.#bytes += change;
     pipeline.core.output.addPending(change);
-    if (change < 0) pipeline.core.madeProgress();
+    pipeline.holdWrites().changed(change <= 0);
     if (!this.isEmpty) return;
     this.#packer?.release();
     this.#packer = undefined;
-    pipeline.holdWrites().queueEmptied();
   }
 }
 
 /** The entries that came as a `Uint8Array` and were packed, and so must leave as one. */
 const packedArrays = new WeakSet<Entry>();
 
+/** The handler may have read from the buffer through `current`. */
+function followReaderIndex(entry: Entry): void {
+  if (!(entry.message instanceof ByteBuf)) return;
+  entry.start = internals.start(entry.message);
+  entry.length = entry.message.readableBytes;
+}
+
 /** Appends up to `limit` of an entry's bytes to a buffer, and returns how many that was. */
 function copyFront(entry: Entry, target: ByteBuf, limit: number): number {
   const length = Math.min(entry.length, limit);
-  if (length < 0) throw unwritableError(entry.message);
+  if (length < 0) {
+    throw new TypeError(`Cannot take bytes from ${describeType(entry.message)}: put the handler before its encoder`);
+  }
   if (length === 0) return 0;
   const memory = internals.memory(target.ensureWritable(length));
   if (entry instanceof FileEntry) {

@@ -74,9 +74,11 @@ export interface ChannelHandlerContext extends ChannelInboundInvoker, ChannelOut
   readonly progress: ChannelProgress;
   /**
    * Stops the input until the result is disposed of, or the handler is removed. The socket is not read, decoders stop
-   * between messages, and this handler gets no `channelRead`. Pauses add up, and neither `read()` nor `AUTO_READ` ends one.
+   * between messages, and a handler that has no stage gets no `channelRead`. Pauses add up, and `read()` ends none.
    */
   pauseReading(): Disposable;
+  /** Runs a task later with the channel's own `AsyncLocalStorage` stores, even once its loop has terminated. */
+  execute(task: () => unknown): void;
   /** Tells the pipeline that the handler keeps input. Call it once, usually in `handlerAdded`. */
   attach(stage: ChannelStage): StageControl;
 }

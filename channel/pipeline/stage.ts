@@ -47,7 +47,7 @@ export interface ChannelStage {
    * Gives up all the input that the handler keeps, oldest first. At its removal that goes to the next handler, at a
    * close it is released, and at an upgrade it goes to the handler that upgrades.
    */
-  takeInput?(): unknown[];
+  takeInput?(reason: "removal" | "close" | "upgrade"): unknown[];
   /**
    * No more input will come. It is called once, after `passOn` has returned false, and may `deliver()` last messages.
    * The end goes on to the later handlers after those, and after a returned promise has settled.
@@ -61,7 +61,8 @@ export interface ChannelStage {
  * - `idle`: nothing that the pipeline needs to know.
  * - `waiting`: someone awaits its next message. An async initializer stops holding back the channel's events.
  * - `working`: it is dealing with input that it has taken, so the peer's silence does not count towards a timeout.
- * - `handshaking`: it needs input to finish writes, and gets it even while reading is paused or the channel is closing.
+ * - `handshaking`: it needs input to open or to close, and gets it even during a pause or a close. Once a close has
+ *   dropped input, this can no longer be set.
  */
 export type StageActivity = "idle" | "waiting" | "working" | "handshaking";
 
@@ -69,7 +70,7 @@ export type StageActivity = "idle" | "waiting" | "working" | "handshaking";
 export interface StageControl {
   /** What the stage is doing: `idle` at first. Setting it also counts as progress for `CLOSE_TIMEOUT_MILLIS`. */
   activity: StageActivity;
-  /** While true, earlier stages keep their next message, even after the channel has failed. */
+  /** While true, earlier stages keep their next message, and one for a stage with `passOn` waits and stops the socket. */
   isFull: boolean;
   /** Whether the channel was closed from this end, so that no more input may be handled. */
   readonly isInputDropped: boolean;
@@ -77,25 +78,33 @@ export interface StageControl {
   deliver(): void;
   /**
    * Ends the input after the messages at hand, as the peer's half-close does. A failure follows them to `exceptionCaught`,
-   * unless it has just been there, and closes the channel.
+   * unless it has been there, and closes the channel.
    */
   endInput(failure?: unknown): void;
   /** Takes the input that later handlers keep or that waits for them, oldest first, because it predates an upgrade. */
   takeLaterInput(): unknown[];
 }
 
-/** The times that timeouts should be judged by, so that they blame only the peer. They count from the first look. */
+/** A moment, from {@linkcode ChannelProgress.mark}. */
+export interface ProgressMark {
+  /** The time on the event loop's clock. */
+  readonly at: number;
+}
+
+/** What timeouts should be judged by, so that they blame only the peer. Times count from its first use. */
 export interface ChannelProgress {
+  /** The present moment, to measure a silence from. */
+  mark(): ProgressMark;
   /**
-   * How long the channel has waited for the peer in all. It stands still while reading is paused, while an async
-   * `channelRead` or the body of a `for await` loop is running, and while the output is blocked.
+   * The part of the time since a mark that is the peer's fault, for comparing with `timeout`. It leaves out the time in
+   * which this end kept the peer waiting, or in which a download was moving.
    */
-  readonly waitedMillis: number;
-  /** Whether flushed writes wait for the socket to take them. */
-  readonly isOutputBlocked: boolean;
-  /**
-   * How long no output has moved, for comparing with `timeout`. The Deno transport sees a blocked write move only in
-   * steps of up to 1.4 MiB, so there this leaves out up to three times `timeout`, and at most 22 s.
-   */
+  silenceSince(mark: ProgressMark, timeout: number): number;
+  /** How long the peer has taken no output, for comparing with `timeout`. */
   outputIdleMillis(timeout: number): number;
+  /**
+   * Calls `expire` once, when `elapsed()` has reached `timeout`. It looks only a few times in each period, and after a
+   * stall of the thread it lets input be read first. Dispose of the result to stop it.
+   */
+  watch(timeout: number, elapsed: () => number, expire: () => void): Disposable;
 }

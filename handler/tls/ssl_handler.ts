@@ -5,9 +5,7 @@ import type { ChannelFuture, ChannelPromise } from "../../channel/loop/future.ts
 import type { ChannelHandler } from "../../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../../channel/pipeline/pipeline.ts";
 import type { InputEnd, StageControl } from "../../channel/pipeline/stage.ts";
-import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import { discard } from "../../internal/counted.ts";
-import { Deadline } from "../../internal/deadline.ts";
 import { codeOf } from "../../internal/errors.ts";
 import { joinHostPort } from "../../internal/ip.ts";
 import { Queue } from "../../internal/queue.ts";
@@ -73,12 +71,10 @@ export class SslHandler implements ChannelHandler {
   #ctx!: ChannelHandlerContext;
   #control!: StageControl;
   #writer!: RecordWriter;
-  /** The engine calls back in the scope of whatever it was last given, which may be another connection's write. */
-  #scope: AsyncScope;
   #handshake: ChannelPromise | undefined;
   #engine: Engine | undefined;
   #session: Session | undefined;
-  #timeout: Deadline | undefined;
+  #timeout: Disposable | undefined;
   /** Why the engine has stopped. */
   #stopCause: Error | undefined;
   /** Keeps plaintext back for the code that awaited the handshake, which may be about to add handlers. */
@@ -138,7 +134,6 @@ export class SslHandler implements ChannelHandler {
       throw this.#stopCause;
     }
     this.#ctx = ctx;
-    this.#scope = currentScope();
     this.#writer = new RecordWriter(ctx, (error) => this.#fail(error));
     this.#control = ctx.attach({
       passOn: () => this.#passOn(),
@@ -224,7 +219,8 @@ export class SslHandler implements ChannelHandler {
 
   #start(): void {
     if (this.#engine || this.#stopCause) return;
-    const { channel, eventLoop } = this.#ctx;
+    const { channel, eventLoop, progress } = this.#ctx;
+    const start = eventLoop.now();
     const timeout = this.#policy.handshakeTimeout;
     const timedOut = (): void => this.#fail(failure("ETIMEDOUT", `it timed out after ${timeout} ms`));
     this.#engine = new Engine(this.#policy, {
@@ -240,7 +236,7 @@ export class SslHandler implements ChannelHandler {
       },
       failed: (error) => this.#fail(error),
     });
-    if (timeout > 0) this.#timeout = Deadline.after(eventLoop, timeout, timedOut);
+    if (timeout > 0) this.#timeout = progress.watch(timeout, () => eventLoop.now() - start, timedOut);
     try {
       if (!this.#policy.isServer) this.#engine.connect(this.#host ?? channel.connectAddress?.hostname, this.#port);
     } catch (error) {
@@ -251,11 +247,11 @@ export class SslHandler implements ChannelHandler {
   #secured(session: Session): void {
     const ctx = this.#ctx;
     this.#session = session;
-    this.#timeout?.cancel();
+    this.#timeout?.[Symbol.dispose]();
     this.#gate = ctx.pauseReading();
     this.#control.activity = "idle";
     // Out of the engine's call stack, which takes no writes from inside its own callbacks.
-    queueMicrotask(() => runInScope(this.#scope, () => this.#announceSession(), undefined));
+    ctx.execute(() => this.#announceSession());
   }
 
   #announceSession(): void {
@@ -307,7 +303,7 @@ export class SslHandler implements ChannelHandler {
   }
 
   #nextTurn(task: () => void): void {
-    setImmediate(() => runInScope(this.#scope, task, undefined));
+    setImmediate(() => this.#ctx.execute(task));
   }
 
   get #peer(): string {
@@ -339,7 +335,7 @@ export class SslHandler implements ChannelHandler {
   #stop(reason: Error): void {
     this.#stopCause ??= reason;
     const cause = this.#stopCause;
-    this.#timeout?.cancel();
+    this.#timeout?.[Symbol.dispose]();
     this.#engine?.destroy();
     this.#control.activity = "idle";
     this.#openGate();

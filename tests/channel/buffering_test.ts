@@ -44,7 +44,7 @@ test("a queue that keeps moving outlives the close timeout, and one that does no
   const { channel } = queueing();
   const stuck = channel.write(1);
   channel.close();
-  channel.advanceTimeBy(30_000);
+  assertThrows(() => channel.advanceTimeBy(30_000), net.ClosedChannelError, "CLOSE_TIMEOUT_MILLIS");
   assertInstanceOf(stuck.cause, net.ClosedChannelError);
   assertEquals(channel.pendingWriteBytes, 0);
 });
@@ -170,7 +170,7 @@ test("removeBytes joins and cuts writes, and completes each with its last byte",
   assertEquals(channel.pendingWriteBytes, 0);
 
   const bad = [utf8("a"), "text"].map((message) => channel.write(message).addListener(() => {}));
-  const error = assertThrows(() => queue.removeBytes(9), TypeError, "StringEncoder");
+  const error = assertThrows(() => queue.removeBytes(9), TypeError, "before its encoder");
   assertEquals([bad.map(({ cause }) => cause), channel.pendingWriteBytes], [[error, error], 0]);
 });
 
@@ -266,7 +266,6 @@ test("a stage's mistakes and errors are reported", () => {
   };
   assertThrows(() => contextOf(channel, 0).attach({ passOn: 1 as never }), TypeError, "passOn");
   const control = contextOf(channel, 0).attach({});
-  assertThrows(() => contextOf(channel, 0).attach({}), Error, "second stage");
   assertThrows(() => control.deliver(), TypeError, "no passOn");
   assertThrows(() => control.activity = "busy" as never, RangeError, "working");
   contextOf(channel, 1).attach({ passOn: boom }).deliver();

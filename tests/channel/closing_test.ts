@@ -270,16 +270,16 @@ test("a reader gets all that came before a reset, however much, and then the err
   const watcher = { channelInactive: () => probe.channelInactive() };
   const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), watcher, reader);
   channel.writeAndFlush(utf8("x")).addListener(() => {});
-  socket.receive("x\n".repeat(3000), reset());
+  socket.receive("x\n".repeat(70_000), reset());
   socket.failWrite();
   await channel.closeFuture;
   await turns();
-  assertEquals([reader.pendingCount, probe.events], [1024, []]);
+  assertEquals([reader.pendingCount, probe.events], [65536, []]);
   let count = 0;
   await assertRejects(async () => {
     for await (const _ of reader) count++;
   }, net.SocketError);
-  assertEquals([count, probe.events], [3000, ["inactive"]]);
+  assertEquals([count, probe.events], [70_000, ["inactive"]]);
 });
 
 test("a socket that lingers keeps its place among MAX_CONNECTIONS", async (t) => {

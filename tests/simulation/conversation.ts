@@ -31,6 +31,7 @@ export class Conversation implements parts.Stagehand {
   readonly random: Random;
   pauses = 0;
   mayReorder = false;
+  mayFollowTrailer = false;
   readonly #near: LinkEnd;
   readonly #far: LinkEnd;
   readonly #channel: net.Channel;
@@ -325,8 +326,9 @@ export class Conversation implements parts.Stagehand {
     const isTlsReset = this.#tls !== undefined && this.#isBroken && !this.#tls.handshakeFuture.isSuccess;
     this.expect(isCutShort || isTlsReset || this.#consumed >= due, "input was lost");
 
-    const lines = this.#heard.split("\n").slice(0, -1);
-    if (lines.includes("BYE")) this.expect(lines.pop() === "BYE", "the trailer was not last");
+    const heard = this.#heard.split("\n").slice(0, -1);
+    const lines = heard.filter((line) => line !== "BYE");
+    if (heard.includes("BYE")) this.expect(heard.at(-1) === "BYE" || this.mayFollowTrailer, "the trailer was not last");
     else this.expect(!this.#trailer?.isSuccess || this.#isBroken, "the trailer was lost");
     const numbers = lines.map((line) => Number(new RegExp(`^${this.name}(\\d+) -*$`).exec(line)?.[1]));
     if (this.mayReorder) numbers.sort((a, b) => a - b);

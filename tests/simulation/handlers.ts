@@ -15,6 +15,8 @@ export interface Stagehand {
   pauses: number;
   /** Whether writes can have overtaken each other, as they may once an async writer has been removed. */
   mayReorder: boolean;
+  /** Whether the trailer delayed a close that the library began, which leaves the channel open for more writes. */
+  mayFollowTrailer: boolean;
 }
 
 export type Framing = "lines" | "lengths" | "json";
@@ -165,5 +167,9 @@ export function newTrailer(hand: Stagehand, onSent: (sent: net.ChannelFuture) =>
     hasSent = true;
     ctx.close(promise);
   };
-  return { close: hand.random.chance(50) ? send : (ctx, promise) => hand.gate().then(() => send(ctx, promise)) };
+  const sendLater = (ctx: Ctx, promise: net.ChannelPromise) => {
+    hand.mayFollowTrailer ||= ctx.channel.isOpen;
+    return hand.gate().then(() => send(ctx, promise));
+  };
+  return { close: hand.random.chance(50) ? send : sendLater };
 }

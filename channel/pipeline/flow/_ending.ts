@@ -1,81 +1,192 @@
-// The way of a close() or a shutdownOutput() through the handlers.
+import type { AsyncLocalStorage } from "node:async_hooks";
 import { cascade, type ChannelPromise, futures } from "../../loop/future.ts";
 import type { Context } from "../_context.ts";
-import { CLOSE, SHUTDOWN_OUTPUT } from "../_events.ts";
+import { CLOSE, FLUSH, SHUTDOWN_OUTPUT } from "../_events.ts";
 import type { Pipeline } from "../_pipeline.ts";
 
-//
-// The request takes effect at the call: from then on new writes are refused. But it waits for the writes that handlers
-// still hold, and the handler that has it may send a trailer before passing it on.
-
-/** The pipeline in which a write, or a handler's `close`, is running while the output ends. Its writes are let through. */
-let finishing: Pipeline | undefined;
-
-export function whileFinishing<T>(pipeline: Pipeline, task: () => T): T {
-  const outer = finishing;
-  finishing = pipeline;
-  try {
-    return task();
-  } finally {
-    finishing = outer;
-  }
+/** A close or a shutdown of the output that waits for writes. Later ones from the same place join it. */
+interface Request {
+  readonly from: Context;
+  readonly event: number;
+  readonly promise: ChannelPromise;
 }
+
+/** Follows a handler's `close` or `shutdownOutput` method through whatever it awaits. */
+let trailers: AsyncLocalStorage<Context> | undefined;
 
 export function requestEnding(from: Context, event: number, promise: ChannelPromise): void {
-  const { core } = from.pipeline;
-  const isPassedOn = from.releaseEnding(event);
-  if (event === CLOSE && !isPassedOn) core.closer.closeCalled();
-  const hasBegun = event === SHUTDOWN_OUTPUT && core.transport.kind === "stream" && core.enterOutput("ending");
-  if (hasBegun) core.output.wakeWaiters();
-  proceed(from, event, promise);
-  if (event === CLOSE && core.phase === "closing") {
+  const { pipeline } = from;
+  const { closer } = pipeline.core;
+  const isPassedOn = pipeline.ending?.release(from, event) ?? false;
+  const isUsersClose = event === CLOSE && !isPassedOn && !closer.takeOwnCall();
+  if (isUsersClose) closer.closeCalled();
+  const isDirect = from.previous(event) === pipeline.head && !pipeline.heldWrites && !pipeline.ending;
+  if (isDirect) pipeline.head.invoke(event, promise);
+  else pipeline.beginEnding().request({ from, event, promise }, isPassedOn);
+  // Only now, since a handler's `close` may have begun a closing handshake, which needs the input whole.
+  if (isUsersClose) pipeline.discardHeldInput();
+}
+
+/**
+ * The way of `close()` and `shutdownOutput()` through the handlers. It exists once a handler may hold one up.
+ *
+ * A request takes effect at the call, so new writes are refused from then on. But it waits for the writes that handlers
+ * still hold, and a handler that it has not yet left may send a trailer.
+ */
+export class Ending {
+  readonly #pipeline: Pipeline;
+  /** The requests that each handler was given and has not passed on. */
+  readonly #held = new Map<Context, number>();
+  /** The contexts that a request has left, and that can start no more writes. */
+  readonly #behind = new WeakSet<Context>();
+  /** How many of a handler's async writes may be awaiting its own request, which must not wait for them in turn. */
+  readonly #awaiting = new Map<Context, number>();
+  #waiting: Request[] = [];
+  #isRetryQueued = false;
+  /** Whether a write that was let through is under way, so that what it turns into is let through too. */
+  #isPassingWrite = false;
+
+  constructor(pipeline: Pipeline) {
+    this.#pipeline = pipeline;
+  }
+
+  /** Whether a handler has a request in hand. */
+  get isHeld(): boolean {
+    return this.#held.size > 0;
+  }
+
+  /** Whether the running code was started by such a handler's method, and so still sees a channel that takes writes. */
+  get isInTrailer(): boolean {
+    const ctx = trailers?.getStore();
+    return ctx !== undefined && this.#held.has(ctx) && !this.#behind.has(ctx);
+  }
+
+  request(request: Request, isPassedOn: boolean): void {
+    const { from, event, promise } = request;
+    const { core, heldWrites } = this.#pipeline;
+    const shutsDown = event === SHUTDOWN_OUTPUT && core.transport.kind === "stream" && core.enterOutput("ending");
+    if (shutsDown) core.output.wakeWaiters();
+    if (!isPassedOn && heldWrites?.asyncWritesAt(from) && !from.isReading && !from.inbox?.isAwaiting) {
+      core.loop.enqueueAfterMicrotasks(() => this.#exemptIfAwaited(from, promise));
+    }
+    this.#proceed(request);
+    if (shutsDown && core.outputState === "ending") this.#superviseShutdown(promise);
+    if (event !== CLOSE || !(core.isOpen || core.phase === "closing")) return;
     core.closer.watch();
     cascade(core.closeFuture, promise);
-  } else if (hasBegun && core.outputState === "ending") superviseShutdown(from.pipeline, promise);
-}
-
-function proceed(from: Context, event: number, promise: ChannelPromise): void {
-  const { pipeline } = from;
-  const target = from.previous(event);
-  if (pipeline.core.outputState === "ending") {
-    for (let ctx = target.next; ctx !== undefined; ctx = ctx.next) ctx.isBehindEnding = true;
   }
-  if (pipeline.core.phase !== "closed" && pipeline.heldWrites?.delays(from, target)) {
-    pipeline.heldWrites.whenFewer(() => proceed(from, event, promise));
-    return;
+
+  /** Returns whether a handler was holding a request, which it now no longer is. */
+  release(ctx: Context, event: number): boolean {
+    const held = this.#held.get(ctx) ?? 0;
+    if ((held & event) === 0) return false;
+    if (held === event) this.#held.delete(ctx);
+    else this.#held.set(ctx, held & ~event);
+    this.retry();
+    return true;
   }
-  if (target === pipeline.head) return target.invoke(event, promise);
-  target.holdEnding(event);
-  if (target.isBehindEnding) target.invoke(event, promise);
-  else whileFinishing(pipeline, () => target.invoke(event, promise));
-  if (event !== CLOSE || !target.holdsEnding(CLOSE)) return;
-  futures.whenDone(promise, () => {
-    if (!promise.isSuccess) closePast(target);
-  });
-}
 
-/** A handler has failed the close. The channel cannot open again, so the close goes on without that handler. */
-export function closePast(ctx: Context): void {
-  if (ctx.holdsEnding(CLOSE) && ctx.pipeline.core.phase === "closing") ctx.close();
-}
+  /** A handler has failed the close. The channel cannot open again, so the close goes on without that handler. */
+  closePast(ctx: Context): void {
+    if (this.#holds(ctx, CLOSE) && this.#pipeline.core.phase !== "closed") ctx.close();
+  }
 
-/** A handler is holding a shutdown of the output. It may still refuse it, or the channel may close first. */
-function superviseShutdown(pipeline: Pipeline, promise: ChannelPromise): void {
-  const { core } = pipeline;
-  futures.whenDone(core.closeFuture, () => promise.isDone || promise.tryFailure(core.closedError("shut down")));
-  futures.whenDone(promise, () => {
-    if (promise.isSuccess || !core.enterOutput("open")) return;
-    for (let ctx = pipeline.head; ctx !== undefined; ctx = ctx.next) {
-      ctx.isBehindEnding = false;
-      ctx.releaseEnding(SHUTDOWN_OUTPUT);
+  /** Something that a request may be waiting for has gone on. It is a later task, so the handler can finish first. */
+  retry(): void {
+    if (this.#waiting.length === 0 || this.#isRetryQueued) return;
+    this.#isRetryQueued = true;
+    this.#pipeline.core.execute(() => {
+      this.#isRetryQueued = false;
+      for (const request of this.#waiting.splice(0)) this.#proceed(request);
+    });
+  }
+
+  /** Refuses a write, unless it finishes an earlier one or comes from a handler that the request has not yet left. */
+  write(from: Context, message: unknown, promise: ChannelPromise, isNew: boolean): void {
+    const { core, heldWrites } = this.#pipeline;
+    const isFinishing = !isNew || this.#isPassingWrite || !this.#behind.has(from) || heldWrites?.isForwarding;
+    if (!isFinishing && !this.isInTrailer) return core.output.refuse(message, promise);
+    const outer = this.#isPassingWrite;
+    this.#isPassingWrite = true;
+    from.passWrite(message, promise);
+    this.#isPassingWrite = outer;
+    this.retry();
+  }
+
+  #proceed(request: Request): void {
+    const { from, event, promise } = request;
+    const { core, head, heldWrites } = this.#pipeline;
+    const target = from.previous(event);
+    const hasQueue = heldWrites?.hasQueueAt(target) ?? false;
+    const mustWait = core.phase !== "closed" && this.#mustWait(event, target);
+    // The library's own close leaves the channel open for a handler that delays it, but not for writes that it waits for.
+    if (event === CLOSE && (mustWait || hasQueue)) core.closer.beginClosing();
+    if (core.outputState === "ending") this.#leave(target, mustWait);
+    if (mustWait) return this.#wait(request);
+    if (target === head) return head.invoke(event, promise);
+    this.#held.set(target, (this.#held.get(target) ?? 0) | event);
+    if (hasQueue) target.invoke(event, promise);
+    else {
+      trailers ??= new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage<Context>)();
+      trailers.run(target, () => target.invoke(event, promise));
     }
-  });
-}
+    if (!this.#holds(target, event)) return;
+    futures.whenDone(promise, () => {
+      if (event === SHUTDOWN_OUTPUT) this.release(target, event);
+      else if (!promise.isSuccess) this.closePast(target);
+    });
+  }
 
-/** Refuses a write, unless it finishes an earlier one or comes from a handler that the request has not yet left. */
-export function writeWhileEnding(from: Context, message: unknown, promise: ChannelPromise, isNew: boolean): void {
-  const { pipeline } = from;
-  const isLate = isNew && from.isBehindEnding && finishing !== pipeline && !pipeline.heldWrites?.holdsAt(from);
-  if (isLate) pipeline.core.output.refuse(message, promise);
-  else whileFinishing(pipeline, () => from.passWrite(message, promise));
+  /** Whether anything has yet to pass the target: held writes, or the trailer of a shutdown. It flushes the queues. */
+  #mustWait(event: number, target: Context): boolean {
+    const { heldWrites } = this.#pipeline;
+    const isExempt = (ctx: Context): boolean => heldWrites!.asyncWritesAt(ctx) <= (this.#awaiting.get(ctx) ?? 0);
+    const exemptRemoved = [...this.#awaiting.keys()].filter((ctx) =>
+      ctx.isRemoved && heldWrites!.asyncWritesAt(ctx) > 0
+    );
+    let mustWait = (heldWrites?.removedWriters ?? 0) > exemptRemoved.filter(isExempt).length;
+    for (let ctx = target; ctx !== undefined; ctx = ctx.next) {
+      if (heldWrites && !ctx.isRemoved && !isExempt(ctx)) mustWait = true;
+      if (ctx === target) continue;
+      if (event === CLOSE && this.#holds(ctx, SHUTDOWN_OUTPUT)) mustWait = true;
+      if (heldWrites?.isQueueingAt(ctx) && ctx.takes(FLUSH)) ctx.callFlush();
+      if (heldWrites?.isQueueingAt(ctx)) mustWait = true;
+    }
+    return mustWait;
+  }
+
+  /** Marks the contexts after the target. While the request waits, it has not left those that hold writes. */
+  #leave(target: Context, isWaiting: boolean): void {
+    const { heldWrites } = this.#pipeline;
+    for (let ctx = target.next; ctx !== undefined; ctx = ctx.next) {
+      const isFinishing = heldWrites?.hasQueueAt(ctx) || heldWrites?.asyncWritesAt(ctx) || this.#held.has(ctx);
+      if (!isWaiting || !isFinishing) this.#behind.add(ctx);
+    }
+  }
+
+  #wait(request: Request): void {
+    const twin = this.#waiting.find(({ from, event }) => from === request.from && event === request.event);
+    if (twin) cascade(twin.promise, request.promise);
+    else this.#waiting.push(request);
+  }
+
+  #holds(ctx: Context, event: number): boolean {
+    return ((this.#held.get(ctx) ?? 0) & event) !== 0;
+  }
+
+  #exemptIfAwaited(ctx: Context, promise: ChannelPromise): void {
+    if (!futures.isObserved(promise)) return;
+    this.#awaiting.set(ctx, (this.#awaiting.get(ctx) ?? 0) + 1);
+    this.retry();
+  }
+
+  /** A shutdown of the output is held up. A handler may still refuse it, or the channel may close first. */
+  #superviseShutdown(promise: ChannelPromise): void {
+    const { core, head } = this.#pipeline;
+    futures.whenDone(core.closeFuture, () => promise.isDone || promise.tryFailure(core.closedError("shut down")));
+    futures.whenDone(promise, () => {
+      if (promise.isSuccess || !core.enterOutput("open")) return;
+      for (let ctx = head; ctx !== undefined; ctx = ctx.next) this.#behind.delete(ctx);
+    });
+  }
 }

@@ -11,6 +11,8 @@ export class Flow {
   #pauses = 0;
   #asyncReads = 0;
   #initializers = 0;
+  /** Stages that were told of a failure or a shutdown, and whose `inputEnded` is pending. */
+  #finishingStages = 0;
   readonly #stages: Record<StageActivity, number> = { idle: 0, waiting: 0, working: 0, handshaking: 0 };
   #isResumeQueued = false;
 
@@ -31,9 +33,13 @@ export class Flow {
     return this.#stages.handshaking > 0;
   }
 
-  /** Whether an async `channelRead` or an initializer is pending. */
+  get isFinishingInput(): boolean {
+    return this.#finishingStages > 0;
+  }
+
+  /** Whether an async `channelRead`, an initializer or such a stage is pending. */
   get isRunning(): boolean {
-    return this.#asyncReads > 0 || this.#initializers > 0;
+    return this.#asyncReads > 0 || this.#initializers > 0 || this.isFinishingInput;
   }
 
   /** Whether one of them is known to be working on a message. A loop outside an initializer may be abandoned. */
@@ -84,6 +90,15 @@ export class Flow {
 
   initializerSettled(): void {
     this.#initializers--;
+    this.#settled();
+  }
+
+  stageFinishing(): void {
+    this.#finishingStages++;
+  }
+
+  stageFinished(): void {
+    this.#finishingStages--;
     this.#settled();
   }
 

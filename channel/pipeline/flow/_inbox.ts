@@ -1,3 +1,4 @@
+import { type AsyncScope, currentScope, runInScope } from "../../../internal/async_scope.ts";
 import { discard } from "../../../internal/counted.ts";
 import type { Context } from "../_context.ts";
 import { EXCEPTION, MESSAGE, READ_COMPLETE, USER_EVENT, WRITABILITY } from "../_events.ts";
@@ -10,6 +11,7 @@ const MOST_NOTICES = 65536;
 interface Held {
   readonly event: number;
   readonly argument: unknown;
+  readonly scope: AsyncScope;
   next: Held | undefined;
 }
 
@@ -37,6 +39,7 @@ export class Inbox {
   #asyncReads = 0;
   #pauses = 0;
   #isReplaying = false;
+  #upgrader: Context | undefined;
   /** Once the end of a batch has overtaken messages, each replay must end its own batch. */
   #batch: "theirs" | "ours" | "owed" = "theirs";
 
@@ -65,7 +68,20 @@ export class Inbox {
   /** A stage keeps input by itself, so a pause does not keep messages from it. No pause outlasts the channel. */
   get #keepsMessages(): boolean {
     const { stage, pipeline } = this.#ctx;
-    return stage ? stage.hasInput : this.#pauses > 0 && pipeline.core.isOpen;
+    return stage ? stage.keepsMessages : this.#pauses > 0 && pipeline.core.isOpen;
+  }
+
+  get #takesNothing(): boolean {
+    return this.#isHeld || (!this.isEmpty && this.#keepsMessages);
+  }
+
+  /** The handler that has upgraded the channel since the pending `channelRead` began. It gets what that passes on. */
+  get upgrader(): Context | undefined {
+    return this.#upgrader;
+  }
+
+  divertPendingRead(upgrader: Context): void {
+    if (this.isAwaiting) this.#upgrader = upgrader;
   }
 
   // Reasons to wait
@@ -84,6 +100,7 @@ export class Inbox {
     const flow = pipeline.controlFlow();
     const finish = (): void => {
       this.#asyncReads--;
+      this.#upgrader = undefined;
       this.unhold();
       flow.asyncReadSettled();
     };
@@ -133,7 +150,7 @@ export class Inbox {
     if (event === READ_COMPLETE && this.#last?.event === READ_COMPLETE) return;
     if (event === WRITABILITY && this.#hasWritability) return;
     if (isNotice(event) && this.#notices >= MOST_NOTICES) return this.#overflow(event, argument);
-    this.#push({ event, argument, next: undefined });
+    this.#push({ event, argument, scope: currentScope(), next: undefined });
     this.#account();
   }
 
@@ -162,21 +179,22 @@ export class Inbox {
       const first = this.#first;
       if (first === undefined || (first.event === MESSAGE && this.#keepsMessages)) {
         if (!this.#catchUp()) break;
-      } else if (ctx.isRemoved && ctx.next.inbox !== undefined && ctx.next.inbox.#isHeld) this.#moveTo(ctx.next.inbox);
-      else this.#dispatch(this.#shift());
+      } else if (ctx.isRemoved && ctx.next.inbox !== undefined && ctx.next.inbox.#takesNothing) {
+        this.#moveTo(ctx.next.inbox);
+      } else this.#dispatch(this.#shift());
     }
     this.#isReplaying = false;
     this.#account();
     this.#closeIfUnused();
   }
 
-  #dispatch({ event, argument }: Held): void {
+  #dispatch({ event, argument, scope }: Held): void {
     if (event === MESSAGE && this.#batch === "ours") this.#batch = "owed";
     if (event === READ_COMPLETE && this.#batch === "owed") this.#batch = "ours";
     if (event === WRITABILITY && !this.#hasWritability) return;
     if (event === WRITABILITY) this.#hasWritability = false;
     this.#account();
-    this.#ctx.dispatch(event, argument);
+    runInScope(scope, () => this.#ctx.dispatch(event, argument), undefined);
   }
 
   /** Fires an event that must not wait for the messages that are left, and returns whether there was one. */
@@ -205,6 +223,7 @@ export class Inbox {
     this.#batch = "theirs";
     this.#clear();
     other.#account();
+    if (!other.#isHeld) other.replay();
   }
 
   /** Takes the messages out, and leaves the other events. */

@@ -1,5 +1,5 @@
+import { type AsyncScope, currentScope, runInScope } from "../../../internal/async_scope.ts";
 import { checkBoolean } from "../../../internal/checks.ts";
-import { discard } from "../../../internal/counted.ts";
 import { describeType } from "../../../internal/errors.ts";
 import type { Context } from "../_context.ts";
 import { CUT_OFF, endOf, INPUT_ENDED, MESSAGE } from "../_events.ts";
@@ -8,12 +8,24 @@ import type { ChannelStage, InputEnd, StageActivity, StageControl } from "../sta
 const ACTIVITIES: readonly StageActivity[] = ["idle", "waiting", "working", "handshaking"];
 const METHODS = ["passOn", "takeInput", "inputEnded"] as const;
 
-/** Asks a stage for its messages whenever one is wanted, and passes the end of input on after them. */
+/**
+ * Asks a stage for its messages whenever one is wanted, and passes the end of input on after them. Each run goes through
+ * these steps as far as it may, and the next starts again from the top:
+ *
+ * 1. After a close, the stage's input is dropped.
+ * 2. While it has input and a message is wanted, `passOn` is called.
+ * 3. If it has none and an end of input waits, the stage is told, once. It may then have input again.
+ * 4. Once it has been told and its promise has settled, the ends go on.
+ *
+ * A run that stops because nothing is wanted leaves the stage stalled, and the flow starts the next one.
+ */
 export class StageDriver implements StageControl {
   readonly #ctx: Context;
   readonly #stage: ChannelStage;
   #hasInput = false;
-  /** Whether that input is counted as the pipeline's backlog, which it is only between runs. */
+  /** The scope of the run that stalled, for the run that goes on. */
+  #scope: AsyncScope;
+  /** Whether it is counted as the pipeline's backlog. */
   #isStalled = false;
   #isRunning = false;
   /** Whether a message was asked for: by a `read()`, or by whoever caused input to arrive while `AUTO_READ` is off. */
@@ -21,11 +33,14 @@ export class StageDriver implements StageControl {
   /** Whether it has passed messages on since the last `channelReadComplete`. */
   #isBatchOpen = false;
   #isFull = false;
+  #hasDropped = false;
   #activity: StageActivity = "idle";
   /** The ends of input that wait here. There can be several, as when a reset follows a half-close. */
   #ends: InputEnd[] | undefined;
-  /** The stage's own end, if its failure must follow it to `exceptionCaught`. */
-  #unreported: InputEnd | undefined;
+  /** The end that the stage made itself, until it has gone on. */
+  #ownEnd: InputEnd | undefined;
+  /** Whether `exceptionCaught` has had the failure of that end, if it has one. */
+  #isReported = true;
   /** What the stage knows of the end: `delaying` lasts while the promise from its `inputEnded` is pending. */
   #told: "no" | "delaying" | "yes" = "no";
 
@@ -55,7 +70,7 @@ export class StageDriver implements StageControl {
       throw new RangeError(`Cannot set the activity to ${Deno.inspect(activity)}: expected ${ACTIVITIES.join(", ")}`);
     }
     const { pipeline, isRemoved } = this.#ctx;
-    if (isRemoved) return;
+    if (isRemoved || (activity === "handshaking" && this.#hasDropped)) return;
     pipeline.core.madeProgress();
     this.#setActivity(activity);
     if (activity === "waiting") pipeline.setUp?.inputAwaited();
@@ -84,45 +99,60 @@ export class StageDriver implements StageControl {
 
   deliver(): void {
     const ctx = this.#ctx;
-    if (this.#stage.passOn === undefined) {
+    if (this.#isReader) {
       throw new TypeError(`Cannot deliver for ${ctx.name}: its stage has no passOn`);
     }
     if (ctx.isRemoved) return;
+    if (ctx.stage !== this) ctx.useStage(this);
     this.#hasInput = true;
     this.#runInScope();
   }
 
   endInput(failure?: unknown): void {
     const ctx = this.#ctx;
-    const { core: { closer }, errors } = ctx.pipeline;
     const end = endOf(failure);
-    if (failure !== undefined && !errors.hasFired(failure)) {
-      errors.noteFired(failure);
-      this.#unreported = end;
-    }
+    if (this.#ownEnd && failure === undefined) return;
+    this.#ownEnd = end;
+    this.#isReported = failure === undefined || ctx.pipeline.errors.hasFired(failure);
     if (ctx.isRemoved) return this.#pass(end);
     this.#told = "yes";
     // A failure goes before the socket's own end, which would pass for a whole one.
     this.#ends = failure === undefined ? [...this.#ends ?? [], end] : [end, ...this.#ends ?? []];
-    closer.inputEnding(end);
+    if (failure !== undefined) {
+      const { core, errors } = ctx.pipeline;
+      errors.noteFired(failure);
+      core.closer.inputEnding(end);
+      core.closer.inputEndDelayed(end);
+    }
     this.#runInScope();
-    closer.inputEndDelayed(end);
   }
 
   takeLaterInput(): unknown[] {
+    const own = this.#ctx;
     const taken: unknown[][] = [];
-    if (this.#ctx.isRemoved) return taken;
-    for (let ctx = this.#ctx.pipeline.tail; ctx !== this.#ctx; ctx = ctx.prev) {
-      if (ctx.stage) taken.push(ctx.stage.takeInput());
-      if (ctx.inbox) taken.push(ctx.inbox.takeMessages());
+    let isBeforeConsumer = false;
+    if (own.isRemoved) return taken;
+    for (let ctx = own.pipeline.tail; ctx !== own; ctx = ctx.prev) {
+      const { stage, inbox } = ctx;
+      if (stage) taken.push(stage.#take("upgrade"));
+      if (inbox) taken.push(inbox.takeMessages());
+      // The last busy handler has the message that asked for the upgrade. An async one before it may have the next.
+      if (isBeforeConsumer) inbox?.divertPendingRead(own);
+      isBeforeConsumer ||= ctx.isReading || Boolean(inbox?.isAwaiting) || (stage !== undefined && stage.#isReader);
     }
     return taken.flat();
   }
 
   // What the pipeline asks
 
-  get hasInput(): boolean {
-    return this.#hasInput;
+  /** Whether it hands its input to a user's code, and not to the next handler. */
+  get #isReader(): boolean {
+    return this.#stage.passOn === undefined;
+  }
+
+  /** Whether a message for its handler must wait. */
+  get keepsMessages(): boolean {
+    return this.#hasInput || (this.#isFull && !this.#isReader && !this.#ctx.isRemoved);
   }
 
   get isRunning(): boolean {
@@ -146,11 +176,13 @@ export class StageDriver implements StageControl {
   }
 
   delays(event: number): boolean {
-    return this.holdsEvents || (this.#hasInput && event === MESSAGE);
+    return this.holdsEvents || (event === MESSAGE && this.keepsMessages);
   }
 
   messageArrived(): void {
-    this.#isRequested = !this.#ctx.pipeline.core.settings.autoRead;
+    const { pipeline } = this.#ctx;
+    this.#isRequested = !pipeline.core.settings.autoRead;
+    if (this.#isStalled && this.#isRequested) pipeline.flow!.queueResume();
   }
 
   messagePassed(): void {
@@ -166,10 +198,10 @@ export class StageDriver implements StageControl {
   /** Takes a `read()`, and returns whether the input at hand may be able to answer it. */
   answersRead(): boolean {
     const { pipeline, isRemoved } = this.#ctx;
-    if (this.#stage.passOn === undefined || isRemoved) return false;
+    if (this.#isReader || isRemoved) return false;
     this.#isRequested = !pipeline.core.settings.autoRead;
-    if (this.#hasInput) pipeline.flow?.queueResume();
-    return this.#hasInput || this.#isRunning;
+    if (this.#isStalled) pipeline.flow!.queueResume();
+    return this.#isStalled || this.#isRunning;
   }
 
   inputEnded(end: InputEnd): void {
@@ -186,19 +218,19 @@ export class StageDriver implements StageControl {
   }
 
   resume(): void {
-    if (this.#isStalled) this.#run();
+    if (this.#isStalled) runInScope(this.#scope, () => this.#run(), undefined);
   }
 
-  takeInput(): unknown[] {
+  #take(reason: "removal" | "close" | "upgrade"): unknown[] {
     this.#hasInput = false;
     let taken: unknown[] = [];
     try {
-      taken = this.#stage.takeInput?.() ?? [];
+      taken = this.#stage.takeInput?.(reason) ?? [];
     } catch (error) {
       this.#ctx.pipeline.errors.report(this.#ctx, error);
     }
     if (this.#isRunning) return taken;
-    this.#account();
+    this.#ctx.pipeline.core.runInScope(() => this.#account());
     if (this.#ends || this.#ctx.inbox) this.#ctx.pipeline.core.execute(() => this.#run());
     return taken;
   }
@@ -209,9 +241,9 @@ export class StageDriver implements StageControl {
   }
 
   #drop(): void {
-    const isReader = this.#stage.passOn === undefined;
-    if (isReader && !this.isInputDropped) return;
-    for (const message of this.takeInput()) this.#ctx.pipeline.drop(message);
+    if (this.#activity !== "handshaking") this.#hasDropped = true;
+    if (this.#isReader && !this.isInputDropped) return;
+    for (const message of this.#take("close")) this.#ctx.pipeline.drop(message);
   }
 
   /** Passes on what the stage of a removed handler still had. */
@@ -221,11 +253,15 @@ export class StageDriver implements StageControl {
     this.#ends = undefined;
     this.#told = "yes";
     this.#setActivity("idle");
-    for (const message of this.takeInput()) {
-      if (ctx.pipeline.isTornDown) discard(message);
+    this.#account();
+    const isOver = ctx.pipeline.isTornDown;
+    // A channel that has closed by itself leaves a reader its messages.
+    const left = this.#isReader && !ctx.channel.isOpen ? [] : this.#take(isOver ? "close" : "removal");
+    for (const message of left) {
+      if (isOver) ctx.pipeline.drop(message);
       else ctx.fireChannelRead(message);
     }
-    if (this.#isBatchOpen && (isAlone || ends.length > 0) && !ctx.pipeline.isTornDown) ctx.fireChannelReadComplete();
+    if (this.#isBatchOpen && (isAlone || ends.length > 0) && !isOver) ctx.fireChannelReadComplete();
     if (this.#isRequested) ctx.readFromPrevious();
     if (this.#isFull) ctx.pipeline.flow?.queueResume();
     for (const end of ends) this.#pass(end);
@@ -249,10 +285,10 @@ export class StageDriver implements StageControl {
       this.#isBatchOpen = false;
       ctx.fireChannelReadComplete();
     }
-    if (this.#ends !== undefined && !ctx.isRemoved) this.#passEnds(this.#ends);
+    if (this.#ends !== undefined && !ctx.isRemoved && !this.#isStalled) this.#passEnds(this.#ends);
     this.#isRunning = false;
     if (ctx.isRemoved) return ctx.leaveIfIdle(isAlone);
-    if (this.#hasInput !== this.#isStalled) return this.#run();
+    if (this.#isWaiting !== this.#isStalled) return this.#run(); // The last events have given it input.
     if (isAlone) this.#readIfStarved();
     ctx.inbox?.replay();
   }
@@ -300,18 +336,20 @@ export class StageDriver implements StageControl {
       failed(error);
     }
     if (typeof delay?.then !== "function") return;
+    const flow = end.isWhole ? undefined : ctx.pipeline.controlFlow();
     const settled = (): void => {
       this.#told = "yes";
       this.#runInScope();
+      flow?.stageFinished();
     };
+    flow?.stageFinishing();
     if (this.#ends?.[0] === end) this.#told = "delaying";
     Promise.resolve(delay).catch(failed).then(settled);
   }
 
   #passEnds(ends: InputEnd[]): void {
-    const ctx = this.#ctx;
+    const { core } = this.#ctx.pipeline;
     if (this.#hasInput || this.#told === "no") return;
-    const { core } = ctx.pipeline;
     const isOutdated = core.dropsInput || (ends[0].isWhole && ends.length > 1 && !core.isOpen);
     if (this.#told === "delaying" && !isOutdated) return;
     this.#ends = undefined;
@@ -319,8 +357,23 @@ export class StageDriver implements StageControl {
   }
 
   #pass(end: InputEnd): void {
-    this.#ctx.fireInputEnded(end);
-    if (end === this.#unreported) this.#ctx.fireExceptionCaught(end.failure);
+    const ctx = this.#ctx;
+    if (end !== this.#ownEnd) return ctx.fireInputEnded(end);
+    const { closer } = ctx.pipeline.core;
+    closer.inputEnding(end);
+    ctx.fireInputEnded(end);
+    closer.inputEndDelayed(end);
+    if (!this.#isReported) ctx.fireExceptionCaught(end.failure);
+  }
+
+  /** Whether it has input, or the peer's end of input, that is not wanted yet. A socket's own end would not be read. */
+  get #isWaiting(): boolean {
+    if (this.#hasInput) return true;
+    const end = this.#ends?.[0];
+    if (end === undefined || !end.isWhole || this.#isReader || this.#isCutOff) return false;
+    const { core, flow } = this.#ctx.pipeline;
+    const isAskedFor = end !== this.#ownEnd || core.settings.autoRead || this.#isRequested;
+    return core.isOpen && core.inputState !== "stopped" && (!isAskedFor || flow?.isPaused === true);
   }
 
   #readIfStarved(): void {
@@ -328,8 +381,9 @@ export class StageDriver implements StageControl {
   }
 
   #account(): void {
-    if (this.#isStalled === this.#hasInput) return;
-    this.#isStalled = this.#hasInput;
+    if (this.#isStalled === this.#isWaiting) return;
+    this.#isStalled = !this.#isStalled;
+    this.#scope = currentScope();
     this.#ctx.pipeline.controlFlow().addBacklog(this.#isStalled ? 1 : -1);
   }
 }
