@@ -43,6 +43,8 @@ export class CompositeMemory extends Memory {
   #head = 0;
   /** The position of index 0. */
   #origin = 0;
+  /** The capacity at the end that compaction has freed. It gets its memory when it is first used. */
+  #spare = 0;
   #footprint = 0;
   #components = 0;
   #depth = 0;
@@ -89,6 +91,8 @@ export class CompositeMemory extends Memory {
 
   /** Cuts off the end. */
   truncate(capacity: number): void {
+    this.#back(capacity);
+    this.#spare = 0;
     const end = this.#origin + capacity;
     while (this.#size > 0) {
       const last = this.#parts.at(-1)!;
@@ -99,10 +103,11 @@ export class CompositeMemory extends Memory {
     this.capacity = capacity;
   }
 
-  /** Cuts off the start, so that index `length` becomes index 0. */
+  /** Cuts off the start, so that index `length` becomes index 0. The capacity stays. */
   dropFront(length: number): void {
+    this.#back(length);
     this.#origin += length;
-    this.capacity -= length;
+    this.#spare += length;
     while (this.#size > 0) {
       const first = this.#parts[this.#head];
       if (first.position + first.length > this.#origin) break;
@@ -155,6 +160,8 @@ export class CompositeMemory extends Memory {
   }
 
   override grow(capacity: number): void {
+    this.capacity -= this.#spare;
+    this.#spare = 0;
     const size = capacity - this.capacity;
     const memory = new Memory(this.source?.take(size) ?? new Uint8Array(size), size, this.source);
     memory.expose(size);
@@ -163,6 +170,10 @@ export class CompositeMemory extends Memory {
 
   override free(): void {
     releaseParts(this.#takeParts());
+  }
+
+  #back(end: number): void {
+    if (end > this.capacity - this.#spare) this.grow(this.capacity);
   }
 
   /** Takes the list of a longer composite that has no other owner, and puts the parts of this one in front of it. */
@@ -228,6 +239,7 @@ export class CompositeMemory extends Memory {
   /** Visits the parts that a range touches, until the visitor returns true. */
   #each(at: number, length: number, visit: (part: Part, start: number, size: number, done: number) => unknown): void {
     if (at + length > this.capacity) throw new RangeError(`Cannot access index ${at + length - 1}: it was cut off`);
+    this.#back(at + length);
     const position = this.#origin + at;
     let index = this.#indexAt(position);
     for (let done = 0; done < length; index++) {

@@ -175,7 +175,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
 
   /**
    * Drops the bytes that were read, so that the readable ones start at index 0. They move within the memory, and slices
-   * see the move. A composite buffer, and a duplicate whose memory has another owner, move nothing and lose capacity.
+   * see the move. A composite releases its read components instead. A duplicate whose memory has another owner moves
+   * nothing, and loses capacity.
    */
   discardReadBytes(): this {
     this.memory.check("use");

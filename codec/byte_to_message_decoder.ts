@@ -159,12 +159,13 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
     this.#isMidMessage = false;
     try {
       checkSynchronous(this.decode(ctx, input, this.#out));
-      this.#isMidMessage = this.#out.length === 0;
       if (!hasRead(input, readerIndex, readableBytes) && !ctx.isRemoved) return this.#checkWaiting(input);
     } catch (cause) {
       this.#error = toDecoderError(this, cause);
       const canGoOn = hasRead(input, readerIndex, readableBytes) && input.refCnt > 0;
       if (!canGoOn || cause instanceof CorruptedFrameError) this.#break(this.#error);
+    } finally {
+      this.#isMidMessage = this.#out.length === 0;
     }
     this.#bytes.shrink(ctx.alloc);
     return true;

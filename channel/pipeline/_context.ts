@@ -14,6 +14,7 @@ import type { ChannelHandler } from "./handler.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
 import type { ChannelProgress, ChannelStage, InputEnd, StageControl } from "./stage.ts";
 import * as E from "./_events.ts";
+
 /**
  * A handler's place in the list. After its removal a context is `leaving` until the handler's current call has returned,
  * and then `passing` for as long as events wait at it, so that they keep their order.
@@ -270,13 +271,17 @@ export class Context implements ChannelHandlerContext {
   }
 
   #passMessage(message: unknown): void {
-    // After a close, only the message that a handler is in the middle of may still finish its way.
-    const isDropped = this.pipeline.core.dropsInput && message !== this.#current && this.pipeline.dropsInputAfter(this);
-    if (isDropped) return this.pipeline.drop(message);
+    if (this.pipeline.core.dropsInput && this.#drops(message)) return this.pipeline.drop(message);
     const next = this.#following(E.MESSAGE);
     next.#stage?.messageArrived();
     if (next.#isClearFor(E.MESSAGE)) next.#read(message);
     else next.openInbox().offer(E.MESSAGE, message);
+  }
+
+  /** After a close, only the message that a handler was in the middle of may still finish its way. */
+  #drops(message: unknown): boolean {
+    const isUnderWay = message === this.#current && this.#stage?.activity !== "handshaking";
+    return !isUnderWay && this.pipeline.dropsInputAfter(this);
   }
 
   fireChannelRead(message: unknown): this {

@@ -56,6 +56,26 @@ Deno.test("compacting a composite releases what was read, and writes to no compo
   assertEquals(whole.numComponents, 3);
 });
 
+Deno.test("a compacted composite keeps its capacity, and what was freed is zero", () => {
+  const uses: [(buf: net.CompositeByteBuf) => net.ByteBuf, string][] = [
+    [(buf) => buf.setByte(7, 33).slice(0, 8), "gh\0\0\0\0\0!"],
+    [(buf) => buf.writeString("0123456789"), "gh0123456789"],
+    [(buf) => buf.addComponents(utf8("!")), "gh!"],
+    [(buf) => Object.assign(buf, { writerIndex: 4 }).addComponents(utf8("!")), "gh\0\0!"],
+    [(buf) => Object.assign(buf, { writerIndex: 4 }).skipBytes(3).discardReadBytes().writeString("!"), "\0!"],
+  ];
+  for (const [use, expected] of uses) {
+    using buf = new PoisonedPool().compositeBuffer().addComponents(utf8("abcd"), utf8("efgh"));
+    assertEquals(buf.skipBytes(6).discardReadBytes().capacity, 8);
+    assertEquals(`${use(buf)}`, expected);
+  }
+});
+
+Deno.test("the mark moves with discardReadBytes", () => {
+  const buf = Unpooled.copiedBuffer("abcdef").skipBytes(2).markReaderIndex();
+  assertEquals(`${buf.discardReadBytes().skipBytes(1).resetReaderIndex()}`, "cdef");
+});
+
 Deno.test("compacting a duplicate moves no byte while its memory has another owner", () => {
   const original = Unpooled.buffer(8).writeString("abcdef");
   const twin = original.retainedDuplicate().skipBytes(2).discardReadBytes().writeString("ghijk");

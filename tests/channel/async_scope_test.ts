@@ -5,6 +5,7 @@ import { utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, deno, ROOT } from "../support/process.ts";
 import { echo, test, TRANSPORTS, turns } from "../support/scope.ts";
+import { lines, Puppet } from "../support/scripted.ts";
 
 const tenant = new AsyncLocalStorage<string>();
 
@@ -82,4 +83,38 @@ test("stores stay apart on a Deno without the fast primitives", async () => {
     store.run("stranger", () => channel.close());`;
   const { text } = await new Child(deno(`data:application/javascript,${encodeURIComponent(source)}`)).finish();
   assertEquals(text, "false\nown\n");
+});
+
+test("a store that channelActive or channelRead enters stays that channel's own", async (t) => {
+  const seen: unknown[] = [];
+  const handler: net.ChannelHandler = {
+    channelActive: () => tenant.enterWith("anonymous"),
+    channelRead(_ctx, name) {
+      seen.push(tenant.getStore());
+      tenant.enterWith(`${name}`);
+    },
+  };
+  const [a, b] = await Promise.all([0, 1].map(() => Puppet.open(t.group.next(), ...lines(), handler)));
+  for (const [{ socket }, name] of [[a, "alice"], [b, "bob"], [a, "-"], [b, "-"]] as const) socket.receive(`${name}\n`);
+  assertEquals([seen, tenant.getStore()], [["anonymous", "anonymous", "alice", "bob"], undefined]);
+});
+
+test("a timeout that another connection adds, and ctx.execute, have the channel's store", () => {
+  const seen: unknown[] = [];
+  const note = () => seen.push(tenant.getStore());
+  const channel = tenant.run("own", () => new net.EmbeddedChannel({ userEventTriggered: note }));
+  tenant.run("other", () => {
+    channel.pipeline.addFirst(new net.IdleStateHandler({ readerIdleMillis: 100 }));
+    channel.pipeline.context(net.IdleStateHandler)!.execute(note);
+    channel.eventLoop.schedule(note, 150);
+  });
+  channel.advanceTimeBy(150);
+  assertEquals(seen, ["own", "own", "other"]);
+});
+
+test("an EmbeddedChannel with no store of its own gives handlers that of the test", () => {
+  const seen: unknown[] = [];
+  const channel = new net.EmbeddedChannel({ channelRead: () => seen.push(tenant.getStore()) });
+  for (const name of ["a", "b"]) tenant.run(name, () => channel.writeInbound(1));
+  assertEquals(seen, ["a", "b"]);
 });

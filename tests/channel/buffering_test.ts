@@ -4,7 +4,7 @@ import * as net from "@sluice/net";
 import { join, payload, utf8 } from "../support/bytes.ts";
 import { importFromManual } from "../support/manual.ts";
 import { Probe } from "../support/probe.ts";
-import { test, turns } from "../support/scope.ts";
+import { DENO, test, turns } from "../support/scope.ts";
 import { inbound, lines, outbound, Puppet } from "../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
@@ -293,3 +293,84 @@ test("several messages from one decode go on singly, and an error follows them",
   channel.writeInbound("3");
   assertEquals(probe.events.filter((it) => it !== "readComplete").slice(3), ["read", "read", "error", "read"]);
 });
+
+test("what a handler reads from the current write is not written again", () => {
+  const { channel, queue } = queueing();
+  channel.write(net.Unpooled.copiedBuffer("abcdef"));
+  channel.write(net.Unpooled.copiedBuffer("ghi"));
+  (queue.current as net.ByteBuf).skipBytes(4);
+  assertEquals(`${queue.current}`, "ef");
+  const { bytes, promise } = queue.removeBytes(9);
+  queue.writeInstead(bytes, promise);
+  channel.flush();
+  assertEquals([outbound(channel), channel.pendingWriteBytes], [["efghi"], 0]);
+});
+
+test("held text and plain data count by their size, or as the estimator says", () => {
+  const { channel, queue } = queueing();
+  const weigh = (message: unknown) => {
+    channel.write(message).addListener(() => {});
+    const { bytes } = queue;
+    queue.removeAndFail(new Error("weighed"));
+    return bytes - 96;
+  };
+  const text = "x".repeat(1000);
+  const cycle: unknown[] = [text];
+  cycle.push(cycle);
+  const getter = {
+    get a() {
+      throw new Error("not to be called");
+    },
+  };
+  const messages = [text, [text, utf8(text)], { key: { b: text } }, cycle, [new Error(text)], getter, 1];
+  assertEquals(messages.map(weigh), [1000, 2016, 1036, 1016, 8, 17, 8]);
+  channel.config.setOption(O.MESSAGE_SIZE_ESTIMATOR, (message) => message as number);
+  assertEquals(weigh(5), 5);
+});
+
+test("a full stage gets no message, and stops the socket", async (t) => {
+  const probe = new Probe();
+  const { socket, channel } = await Puppet.open(t.group.next(), probe);
+  const control = contextOf(channel, 0).attach({ passOn: () => false });
+  control.isFull = true;
+  socket.receive("a", "b");
+  await turns();
+  assertEquals([probe.text, socket.isReading], ["", false]);
+  control.isFull = false;
+  assertEquals((await probe.received(2)).text, "ab");
+});
+
+test("a handler can delegate to one decoder after another", () => {
+  let decoder: net.ByteToMessageDecoder = new net.LineBasedFrameDecoder();
+  const channel = new EmbeddedChannel({ channelRead: (ctx, bytes) => decoder.channelRead(ctx, bytes) });
+  const first = decoder;
+  channel.writeInbound(utf8("a\n"));
+  decoder = new net.FixedLengthFrameDecoder({ frameLength: 2 });
+  channel.writeInbound(utf8("xxyy"));
+  decoder = first;
+  channel.writeInbound(utf8("b\n"));
+  assertEquals(inbound(channel), ["a", "xx", "yy", "b"]);
+});
+
+for (const how of ["a pause", "AUTO_READ"]) {
+  test(`the close_notify behind requests waits for ${how}, so that each is answered`, async (t) => {
+    const address = await t.listen(({ pipeline, config }) => {
+      pipeline.addLast(...lines(), {
+        channelRead(ctx, line) {
+          const pause = how === "a pause" ? ctx.pauseReading() : undefined;
+          config.autoRead = pause !== undefined;
+          turns().then(() => {
+            ctx.writeAndFlush(utf8(`${line}`));
+            pause?.[Symbol.dispose]();
+            config.autoRead = true;
+          });
+        },
+      });
+    });
+    const probe = new Probe();
+    const client = await t.client(probe).connect(address);
+    client.write(utf8("a\nb\nc\n"));
+    client.shutdownOutput();
+    assertEquals((await probe.saw("inactive")).text, "abc");
+  }, { ...DENO, tls: true });
+}

@@ -2,6 +2,7 @@ import { assert, assertEquals, assertInstanceOf, assertRejects, assertStrictEqua
 import * as net from "@sluice/net";
 import { readAll, utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
+import { Child, script } from "../support/process.ts";
 import {
   clientTls,
   EPOLL,
@@ -339,4 +340,77 @@ test("a reader that is added after the end of input ends at once", async () => {
   const failed = new EmbeddedChannel({ exceptionCaught() {} });
   await failed.abort(new RangeError());
   await assertRejects(() => net.messages(failed).receive(), RangeError);
+});
+
+test("a close() or an abort() that only answers the channel's end leaves a reader its last input", async (t) => {
+  const answers: ((end: (channel: net.Channel) => unknown) => net.HandlerOrInitializer)[] = [
+    (end) => ({ channelInactive: (ctx) => end(ctx.channel) }),
+    (end) => ({ exceptionCaught: (ctx) => end(ctx.channel) }),
+    (end) => (channel) => void channel.closeFuture.addListener(() => end(channel)),
+  ];
+  for (const answer of answers) {
+    for (const end of [(channel: net.Channel) => channel.close(), (channel: net.Channel) => channel.abort()]) {
+      const reader = new net.MessageReader();
+      const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), answer(end), reader);
+      socket.receive("a\nb\n", reset());
+      await channel.closeFuture;
+      assertEquals([await reader.receive(), await reader.receive()], ["a", "b"]);
+      await assertRejects(() => reader.receive(), net.SocketError);
+    }
+  }
+});
+
+test("a message that is on its way to a loop is not handled after close()", async () => {
+  const seen: unknown[] = [];
+  const gatekeeper: net.ChannelHandler = {
+    channelRead: (ctx, line) => line === "BAD" ? ctx.close() : ctx.fireChannelRead(line),
+  };
+  const channel = new net.EmbeddedChannel(gatekeeper, async (channel) => {
+    for await (const line of net.messages(channel)) seen.push(line);
+  });
+  await channel.settle();
+  channel.writeInbound("one", "BAD");
+  await channel.settle();
+  assertEquals(seen, []);
+});
+
+test("input that nobody takes from a closed channel holds channelInactive up only for the close timeout", async () => {
+  const clock = new net.EmbeddedChannel();
+  const probe = new Probe();
+  const watcher = { channelInactive: () => probe.channelInactive() };
+  const full: net.ChannelHandler = { handlerAdded: (ctx) => ctx.attach({}).isFull = true };
+  const { socket, channel } = await Puppet.open(clock.eventLoop, ...lines(), watcher, full);
+  channel.writeAndFlush(utf8("x")).addListener(() => {});
+  socket.receive("a\nb\n", reset());
+  socket.failWrite();
+  await channel.closeFuture;
+  clock.advanceTimeBy(29_999);
+  assertEquals(probe.events, []);
+  clock.advanceTimeBy(1);
+  assertEquals(probe.events, ["inactive"]);
+});
+
+test("a socket that lingers idly lets the process exit", async (t) => {
+  const listener = t.stack.use(Deno.listen({ hostname: "127.0.0.1", port: 0 }));
+  await using child = new Child(script(
+    `const bootstrap = new net.Bootstrap().group(new net.EventLoopGroup()).channel(net.DenoSocketChannel).handler({});
+    const channel = await bootstrap.option(net.ChannelOption.CLOSE_TIMEOUT_MILLIS, 600_000)
+      .connect("127.0.0.1", ${listener.addr.port});
+    channel.write(new Uint8Array(1));
+    await channel.close();`,
+    "--allow-net",
+  ));
+  using _silent = await listener.accept();
+  assertEquals(await child.finish(), { code: 0, text: "" });
+});
+
+test("a flush method that writes does not spin while the reading is paused", async (t) => {
+  let flushes = 0;
+  const { channel } = await Puppet.open(t.group.next(), {
+    flush: (ctx) => ++flushes && ctx.write(new Uint8Array(4)) && ctx.flush(),
+  });
+  channel.write(new Uint8Array(5 << 20));
+  await turns();
+  assertEquals(flushes, 1);
+  channel.abort();
 });

@@ -3,7 +3,7 @@ import { assert, assertEquals, assertMatch, assertRejects, assertStrictEquals, a
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
-import { closedPort, eventually, serverTls, test, turns } from "../support/scope.ts";
+import { clientTls, closedPort, eventually, serverTls, test, turns } from "../support/scope.ts";
 import { lines, outbound, Puppet } from "../support/scripted.ts";
 
 const { EmbeddedChannel } = net;
@@ -191,4 +191,55 @@ test("a write with another channel's promise releases its message, and one from 
     write: (ctx, it, promise) => ctx.eventLoop.execute(() => ctx.write(it, promise)),
   });
   assert(deferring.writeOutbound("x"));
+});
+
+test("a bug in a loop that nobody awaits is logged while the peer is still there", async (t) => {
+  const { socket } = await Puppet.open(t.group.next(), ...lines(), new net.MessageReader(), (channel) => {
+    channel.pipeline.addFirst({
+      async channelActive(ctx) {
+        for await (const _ of net.messages(ctx.channel)) boom();
+      },
+    });
+  });
+  socket.receive("a\n");
+  await eventually(() => t.logs.length > 0);
+  assertMatch(t.takeLogs(), /^Nobody received an error.*boom$/);
+});
+
+test("an error is not fired again because a handler passed it on wrapped", async (t) => {
+  const seen: unknown[] = [];
+  const wrapper: net.ChannelHandler = {
+    exceptionCaught: (ctx, cause) => seen.push(cause) && ctx.fireExceptionCaught(new Error("in session", { cause })),
+  };
+  new EmbeddedChannel(new net.ReadTimeoutHandler(100), wrapper, new Probe()).advanceTimeBy(150);
+  assertEquals(seen.splice(0).length, 1);
+  const probe = new Probe();
+  const { socket, channel } = await Puppet.open(t.group.next(), wrapper, probe);
+  for (let i = 0; i < 100; i++) channel.writeAndFlush(utf8("x"));
+  socket.failWrite();
+  await probe.saw("removed");
+  await turns();
+  assertEquals(seen, [channel.closeCause]);
+});
+
+test("the same error is reported each time that it fails another write", async () => {
+  const error = new RangeError("no");
+  const probe = new Probe();
+  const channel = new EmbeddedChannel({ write: (_ctx, _message, promise) => promise.setFailure(error) }, probe);
+  for (let i = 0; i < 3; i++) {
+    channel.write(i);
+    await turns();
+    channel.runPendingTasks();
+  }
+  assertEquals(probe.errors, [error, error, error]);
+});
+
+test("a failed write of the TLS handshake is reported", async (t) => {
+  const probe = new Probe();
+  const { socket, channel } = await Puppet.open(t.group.next(), clientTls.newHandler("localhost"), probe);
+  await eventually(() => channel.pendingWriteBytes > 0);
+  socket.failWrite();
+  await probe.saw("removed");
+  await turns();
+  assertEquals([probe.errors, channel.closeCause instanceof net.SocketError], [[channel.closeCause], true]);
 });

@@ -2,6 +2,7 @@
 import { assert, assertEquals, assertInstanceOf, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
+import { importFromManual } from "../support/manual.ts";
 import { Probe } from "../support/probe.ts";
 import { test, testEachTransport, turns } from "../support/scope.ts";
 import { lines, outbound, Puppet } from "../support/scripted.ts";
@@ -177,4 +178,91 @@ test("a look that comes late gives the time back, but not for ever", () => {
   assertEquals(probe.errors, []);
   channel.advanceTimeBy(400);
   assertInstanceOf(probe.errors[0], ReadTimeoutError);
+});
+
+test("writes that our own handler holds are not the peer's fault", async () => {
+  const { RateLimiter } = await importFromManual("buffering-handlers.md", "class RateLimiter");
+  const channel = new EmbeddedChannel(
+    new ReadTimeoutHandler(100),
+    new RateLimiter(1),
+    new net.WriteTimeoutHandler(100),
+  );
+  for (const message of [1, 2, 3]) channel.writeAndFlush(message);
+  channel.advanceTimeBy(2000);
+  assertEquals(outbound(channel), [1, 2, 3]);
+  assertHasTimeLeft(channel);
+});
+
+test("a handler that is stuck excuses the peer for ten periods, and at least a minute", () => {
+  for (const [period, patience] of [[100, 60_000], [10_000, 100_000]]) {
+    const stuck = { channelRead: () => new Promise(() => {}) };
+    const channel = new EmbeddedChannel(new ReadTimeoutHandler(period), { exceptionCaught() {} }, stuck);
+    channel.writeInbound(1);
+    channel.advanceTimeBy(patience + period - 1);
+    assert(channel.isOpen);
+    channel.advanceTimeBy(period / 4 + 1);
+    assertInstanceOf(channel.closeCause, ReadTimeoutError);
+  }
+});
+
+test("a loop that keeps working through its messages is never taken to be stuck", async () => {
+  const channel = new EmbeddedChannel(new ReadTimeoutHandler(100));
+  const reader = net.messages(channel);
+  channel.writeInbound(1, 2, 3, 4);
+  for (let i = 0; i < 4; i++) {
+    channel.advanceTimeBy(50_000);
+    await reader.receive();
+  }
+  assert(channel.isOpen);
+});
+
+test("a handler that is stuck after the peer has left does not keep the channel for ever", () => {
+  const channel = new EmbeddedChannel({ channelRead: () => new Promise(() => {}) });
+  channel.writeInbound(1);
+  channel.shutdownInput();
+  channel.advanceTimeBy(329_000);
+  assert(channel.isOpen);
+  channel.advanceTimeBy(9000);
+  assertInstanceOf(channel.closeCause, net.ClosedChannelError);
+});
+
+test("the end of a download counts as moving while the kernel still has it", async () => {
+  for (const unsent of [undefined, [900_000, 600_000, 300_000, 0]]) {
+    const { socket, channel, advance } = await onVirtualTime(new ReadTimeoutHandler(100));
+    let queued = 0;
+    if (unsent) Object.assign(socket, { unsentBytes: () => queued });
+    channel.writeAndFlush(new Uint8Array(1 << 20));
+    queued = 1 << 20;
+    socket.take();
+    for (let i = 0; i < 4; i++) {
+      queued = unsent?.[i] ?? 0;
+      advance(75);
+    }
+    advance(75);
+    assert(channel.isOpen);
+    advance(100);
+    assertInstanceOf(channel.closeCause, ReadTimeoutError);
+  }
+});
+
+test("the manual's timeout fires only for a peer that says nothing", async () => {
+  const { FirstMessageTimeout } = await importFromManual("buffering-handlers.md", "class FirstMessageTimeout");
+  const [silent, talking] = [0, 1].map(() => new EmbeddedChannel(new FirstMessageTimeout()));
+  talking.writeInbound("hello");
+  talking.advanceTimeBy(60_000);
+  assertEquals(talking.readInbound(), "hello");
+  const pause = silent.pipeline.context(FirstMessageTimeout)!.pauseReading();
+  silent.advanceTimeBy(20_000);
+  pause[Symbol.dispose]();
+  silent.advanceTimeBy(9999);
+  assertThrows(() => silent.advanceTimeBy(2501), Error, "said nothing");
+});
+
+test("a write makes the next writerIdle event a first one again", () => {
+  const probe = new Probe();
+  const channel = new EmbeddedChannel(new net.IdleStateHandler({ writerIdleMillis: 100 }), probe);
+  channel.advanceTimeBy(210);
+  channel.writeOutbound("ping");
+  channel.advanceTimeBy(110);
+  assertEquals(probe.userEvents.map((event) => (event as net.IdleStateEvent).isFirst), [true, false, true]);
 });

@@ -1,0 +1,206 @@
+// The way of close() and shutdownOutput() through handlers that hold writes, send trailers or shake hands.
+import { assert, assertEquals, assertInstanceOf, assertRejects } from "@std/assert";
+import * as net from "@sluice/net";
+import { utf8 } from "../support/bytes.ts";
+import { Probe } from "../support/probe.ts";
+import { test, turns } from "../support/scope.ts";
+import { lines, outbound, Puppet } from "../support/scripted.ts";
+
+type Ctx = net.ChannelHandlerContext;
+const { EmbeddedChannel } = net;
+
+/** A handler that queues every write, and empties the queue as the test says when it is flushed. */
+function queueing(drain: (queue: net.PendingWriteQueue, ctx: Ctx) => unknown): net.ChannelHandler {
+  let queue: net.PendingWriteQueue;
+  return {
+    handlerAdded: (ctx) => queue = new net.PendingWriteQueue(ctx),
+    write: (_ctx, message, promise) => queue.add(message, promise),
+    flush: (ctx) => queue.isEmpty ? ctx.flush() : drain(queue, ctx),
+  };
+}
+
+test("a queue that a close flushes may write more than it was given", () => {
+  const channel = new EmbeddedChannel(queueing((queue, ctx) => {
+    ctx.write(`*${queue.size}`);
+    queue.removeAndWriteAll();
+  }));
+  channel.write("a");
+  channel.write("b");
+  channel.close();
+  channel.runPendingTasks();
+  assertEquals([outbound(channel), channel.closeFuture.isDone], [["*2", "a", "b"], true]);
+});
+
+test("a close waits for bytes that were taken from a queue, and a failure fails them", async () => {
+  for (const isAborted of [false, true]) {
+    const gate = Promise.withResolvers<void>();
+    const channel = new EmbeddedChannel(queueing(async (queue) => {
+      const { bytes, promise } = queue.removeBytes(100);
+      await gate.promise;
+      queue.writeInstead(bytes, promise);
+    }));
+    const write = channel.writeAndFlush(utf8("body"));
+    channel.close();
+    await turns();
+    assert(!channel.closeFuture.isDone && !write.isDone);
+    if (isAborted) assertEquals([channel.abort().isDone, write.isDone], [false, true]);
+    gate.resolve();
+    await channel.closeFuture;
+    assertEquals([outbound(channel), write.isSuccess], isAborted ? [[], false] : [["body"], true]);
+  }
+});
+
+test("a handler that closes from channelRead loses none of its own async writes", async () => {
+  for (const close of [(ctx: Ctx) => ctx.close(), (ctx: Ctx) => ctx.channel.close()]) {
+    const channel = new EmbeddedChannel({
+      write: (ctx, message, promise) => turns(1).then(() => void ctx.write(message, promise)),
+      channelRead: (ctx, line) => line === "BAD" ? close(ctx).addListener(() => {}) : ctx.fireChannelRead(line),
+    }, { channelRead: (ctx, line) => ctx.writeAndFlush(`re:${line}`) });
+    channel.writeInbound("a", "b", "BAD");
+    await channel.closeFuture;
+    assertEquals(outbound(channel), ["re:a", "re:b"]);
+  }
+});
+
+test("an async write may await its own close, past a handler with a close method", async () => {
+  const channel = new EmbeddedChannel({ close: (ctx, promise) => ctx.close(promise) }, {
+    async write(ctx, message, promise) {
+      await ctx.writeAndFlush(message, promise);
+      await ctx.close();
+    },
+  });
+  channel.write("bye");
+  await channel.closeFuture;
+  assertEquals([outbound(channel), channel.closeCause], [["bye"], undefined]);
+});
+
+test("the trailer of a shutdownOutput() is not overtaken by a close", async () => {
+  const closes = [(channel: net.EmbeddedChannel) => channel.close(), (it: net.EmbeddedChannel) => it.shutdownInput()];
+  for (const close of closes) {
+    const channel = new EmbeddedChannel({
+      async shutdownOutput(ctx, promise) {
+        await turns(1);
+        ctx.write("END");
+        ctx.shutdownOutput(promise);
+      },
+    });
+    channel.write("body");
+    const shutdown = channel.shutdownOutput();
+    close(channel);
+    await Promise.all([shutdown, channel.closeFuture]);
+    assertEquals(outbound(channel), ["body", "END"]);
+  }
+});
+
+test("a close method sees a channel that it can still write to, and no other code does", async () => {
+  const seen: unknown[] = [];
+  const channel = new EmbeddedChannel({ write: (ctx, message, promise) => ctx.write(`<${message}>`, promise) }, {
+    async close(ctx, promise) {
+      await turns(1);
+      seen.push(channel.isOpen, channel.isActive, channel.isWritable);
+      await channel.whenWritable();
+      await channel.writeAndFlush("BYE");
+      ctx.close(promise);
+      seen.push(channel.isActive, channel.isWritable);
+    },
+  });
+  channel.close();
+  assertEquals([channel.isActive, channel.isWritable], [false, false]);
+  await assertRejects(() => channel.whenWritable(), net.ClosedChannelError);
+  assertInstanceOf(channel.write("late").cause, net.ClosedChannelError);
+  await channel.closeFuture;
+  assertEquals([seen, outbound(channel)], [[false, true, true, false, false], ["<BYE>"]]);
+});
+
+test("a handler that delays the library's own close may go on using the channel", async () => {
+  let pass!: () => unknown;
+  const channel = new EmbeddedChannel({ close: (ctx, promise) => pass = () => ctx.close(promise) });
+  channel.shutdownInput();
+  assert(channel.isOpen);
+  channel.writeAndFlush("last");
+  pass();
+  await channel.closeFuture;
+  assertEquals(outbound(channel), ["last"]);
+});
+
+test("a close method that keeps the request is asked again when the peer ends its input", async (t) => {
+  let calls = 0;
+  const { socket, channel } = await Puppet.open(t.group.next(), {
+    close: (ctx, promise) => ++calls > 1 && ctx.close(promise),
+  });
+  const closed = channel.close();
+  socket.receive(null);
+  await closed;
+  assertEquals([calls, channel.closeCause], [2, undefined]);
+});
+
+test("a closing handshake gets the input that was already there, and what comes later", () => {
+  const heard: unknown[] = [];
+  let control: net.StageControl;
+  let pass: (() => unknown) | undefined;
+  const probe = new Probe();
+  const channel = new EmbeddedChannel(...lines(), {
+    handlerAdded: (ctx) => control = ctx.attach({}),
+    channelRead(ctx, line) {
+      heard.push(line);
+      if (line === "QUIT") channel.close();
+      else if (line === "ACK") pass!();
+      else ctx.fireChannelRead(line);
+    },
+    close(ctx, promise) {
+      control.activity = "handshaking";
+      pass = () => ctx.close(promise);
+    },
+  }, probe);
+  channel.writeInbound(utf8("QUIT\nda"));
+  channel.writeInbound(utf8("ta\nACK\nmore\n"));
+  assertEquals([heard.slice(0, 3), probe.messages, channel.closeFuture.isDone], [["QUIT", "data", "ACK"], [], true]);
+});
+
+test("a handshake cannot begin once the close has dropped input", () => {
+  let control!: net.StageControl;
+  const channel = new EmbeddedChannel({ handlerAdded: (ctx) => control = ctx.attach({}), close() {} });
+  channel.close();
+  control.activity = "handshaking";
+  assertEquals(control.activity, "idle");
+  channel.abort();
+});
+
+test("very many closes behind very many async writes all complete", async () => {
+  const gate = Promise.withResolvers<void>();
+  const channel = new EmbeddedChannel({
+    write: (ctx, message, promise) => gate.promise.then(() => void ctx.write(message, promise)),
+  });
+  for (let i = 0; i < 30_000; i++) channel.write(i);
+  const closes = Array.from({ length: 30_000 }, () => channel.close());
+  gate.resolve();
+  await channel.closeFuture;
+  assertEquals([outbound(channel).length, closes.every(({ isSuccess }) => isSuccess)], [30_000, true]);
+});
+
+test("after a refused shutdownOutput(), a close method can still send a late trailer", async () => {
+  const channel = new EmbeddedChannel({
+    shutdownOutput: (_ctx, promise) => turns(1).then(() => void promise.setFailure(new RangeError("refused"))),
+  }, {
+    close(ctx, promise) {
+      finish = () => [ctx.write("BYE"), ctx.close(promise)];
+    },
+  });
+  let finish!: () => unknown;
+  await assertRejects(() => channel.shutdownOutput().sync(), RangeError);
+  channel.close();
+  finish();
+  assertEquals(outbound(channel), ["BYE"]);
+});
+
+test("a close timeout that loses writes is reported once, unless each was observed", () => {
+  for (const isObserved of [false, true]) {
+    const probe = new Probe();
+    const channel = new EmbeddedChannel(queueing(() => {}), probe);
+    for (const write of [channel.write("a"), channel.write("b")]) if (isObserved) write.addListener(() => {});
+    channel.close();
+    channel.advanceTimeBy(30_000);
+    assertInstanceOf(channel.closeCause, net.ClosedChannelError);
+    assertEquals(probe.errors, isObserved ? [] : [channel.closeCause]);
+  }
+});
