@@ -54,7 +54,7 @@ const SYSTEM_CLOCK: Clock = {
 /** A channel with a backlog of unread messages has stopped reading, so it would not even notice a close. */
 function isUsable(channel: Channel): boolean {
   const { input, inputState, pipeline: { flow } } = coreOf(channel);
-  const isReading = inputState === "open" && !input.hasEnded && !flow?.hasBacklog && !flow?.isPaused;
+  const isReading = inputState === "open" && !input.hasEnded && !flow?.isStoppedByInput;
   return channel.isActive && !channel.isOutputShutdown && isReading;
 }
 

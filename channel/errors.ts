@@ -44,12 +44,25 @@ export class ClosedChannelError extends Error {
     const state = channel.isOpen ? "its output is shut down" : "it is closed";
     const reason = cause instanceof Error ? ` (${cause.message})` : "";
     const options = cause === undefined ? undefined : { cause };
-    return new ClosedChannelError(`Cannot ${action} ${channel}: ${state}${reason}`, options);
+    const error = new ClosedChannelError(`Cannot ${action} ${channel}: ${state}${reason}`, options);
+    subjects.set(error, channel);
+    return error;
   }
 }
 
-/** `CLOSE_TIMEOUT_MILLIS` has passed. Unlike any other close, it loses writes that nobody chose to give up. */
+/** A close or a shutdown has timed out. Unlike any other close, it loses writes that nobody chose to give up. */
 export class CloseTimeoutError extends ClosedChannelError {}
+
+/** The timeout was the one that the caller of the shutdown chose, so it is not logged for each channel. */
+export class ShutdownTimeoutError extends CloseTimeoutError {}
+
+/** The channel that each error from `ClosedChannelError.of` is about. */
+const subjects = new WeakMap<Error, Channel>();
+
+/** Whether an error says no more than that this channel is closed. */
+export function isCloseOf(channel: Channel, error: unknown): boolean {
+  return error instanceof ClosedChannelError && (subjects.get(error) ?? channel) === channel;
+}
 
 /** A write was made while more than `MAX_PENDING_WRITE_BYTES` were already waiting. */
 export class WriteOverflowError extends Error {

@@ -28,10 +28,12 @@ export function setLogger(logger: Logger): Logger {
 
 /** Writes a line to this thread's logger, as the library's own handlers do. A logger that throws harms no caller. */
 export function log(level: LogLevel, message: string, ...details: unknown[]): void {
+  const failed = (error: unknown): void => console.error("The logger threw while logging:", message, error);
   try {
-    current[level](message, ...details);
+    const result: unknown = current[level](message, ...details);
+    if (result instanceof Promise) result.catch(failed);
   } catch (error) {
-    console.error("The logger threw while logging:", message, error);
+    failed(error);
   }
 }
 

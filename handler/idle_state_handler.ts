@@ -140,7 +140,11 @@ export class IdleStateHandler implements ChannelHandler {
         progress.outputIdleMillis(0) < eventLoop.now() - start.at + period / 2;
       this.#watch(ctx, state, period, true);
       try {
-        this.channelIdle(ctx, new IdleStateEvent(state, !followsEvent || hasRead || hasWritten));
+        const result: unknown = this.channelIdle(
+          ctx,
+          new IdleStateEvent(state, !followsEvent || hasRead || hasWritten),
+        );
+        if (result instanceof Promise) result.catch((error) => ctx.fireExceptionCaught(error));
       } catch (error) {
         ctx.fireExceptionCaught(error);
       }

@@ -41,6 +41,7 @@ export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Ch
     async cancel() {
       isCancelled = true;
       await channel.close();
+      await iterator.return!();
     },
   }, { highWaterMark: 0 });
   const writable: WritableStream<W> = new WritableStream<W>({

@@ -1,6 +1,6 @@
 import { type Clock, Deadline } from "../../internal/deadline.ts";
 import { ChannelOption } from "../config/option.ts";
-import { CloseTimeoutError, wrapError } from "../errors.ts";
+import { CloseTimeoutError, ShutdownTimeoutError, wrapError } from "../errors.ts";
 import type { Timer } from "../loop/_loop.ts";
 import { cascade, type ChannelPromise, futures } from "../loop/future.ts";
 import { CUT_OFF } from "../pipeline/_events.ts";
@@ -78,7 +78,9 @@ export class Closer {
   /** A `close()` or an `abort()` that only answers the channel's own end leaves the handlers their last input. */
   get endsInput(): boolean {
     const { isOpen, cause, pipeline } = this.#core;
-    return isOpen || !(pipeline.isInLastEvent || (cause !== undefined && pipeline.errorInHand === cause));
+    const error = pipeline.errorInHand;
+    const isAboutCause = cause !== undefined && (error === cause || (error instanceof Error && error.cause === cause));
+    return isOpen || !(pipeline.isInLastEvent || isAboutCause);
   }
 
   /** Whether the `close()` that is being made is the library's own. */
@@ -95,12 +97,14 @@ export class Closer {
     if (core.isOpen) core.blame(core.pipeline.errorInHand);
     core.enterInput("dropping");
     this.beginClosing();
+    core.pipeline.discardHeldInput();
     if (core.phase === "failing") core.closeForcibly(core.cause);
   }
 
   beginClosing(): void {
     const core = this.#core;
     if (!core.enterPhase("closing")) return;
+    core.pipeline.announceClose();
     core.output.wakeWaiters();
     core.input.update();
     core.pipeline.flow?.queueResume();
@@ -110,6 +114,7 @@ export class Closer {
   closeGently(cause?: unknown): void {
     if (!this.#core.isOpen || this.#ownClose === "made") return;
     this.#core.blame(cause);
+    this.#core.pipeline.announceClose();
     this.#callClose();
   }
 
@@ -141,9 +146,17 @@ export class Closer {
     if (!core.isOpen) return;
     if (!core.isReady || core.transport.kind === "listener") return this.closeGently();
     core.enterInput("stopped");
+    core.pipeline.announceClose();
     core.input.update();
     core.pipeline.fireInputEnded(CUT_OFF);
     this.closeWhenIdle();
+  }
+
+  /** The event loop's shutdown has run out of time. */
+  giveUp(): void {
+    const core = this.#core;
+    const reason = `Cannot finish closing ${core.channel}: the shutdown has run out of time`;
+    core.closeForcibly(core.output.hasUnsent ? new ShutdownTimeoutError(reason) : undefined);
   }
 
   // The end of output
@@ -164,10 +177,7 @@ export class Closer {
   /** The close has passed every handler. */
   drain(promise: ChannelPromise): void {
     const core = this.#core;
-    if (core.isOpen && this.#ownClose !== "made") {
-      this.closeCalled(); // The user has gone past the handlers, through `Unsafe`.
-      core.pipeline.discardHeldInput();
-    }
+    if (core.isOpen && this.#ownClose !== "made") this.closeCalled(); // The user has gone past the handlers.
     this.beginClosing();
     cascade(core.closeFuture, promise);
     if (!core.enterPhase("draining")) return;

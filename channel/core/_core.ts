@@ -26,6 +26,9 @@ import { prepareForExhaustion } from "./_warm_up.ts";
 const NO_LOOP = new Loop();
 NO_LOOP.isTerminated = true;
 
+/** The scopes that were once a channel's own. */
+const formerScopes = new WeakSet<object>();
+
 const MOST_TURNS = 4;
 
 /** What a server wants to know about one of its channels. */
@@ -141,7 +144,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
 
   /** Whether the running code may write. A handler that is sending its trailer sees the channel as it was. */
   get acceptsWrites(): boolean {
-    return this.outputState === "open" || (this.outputState === "ending" && this.pipeline.ending?.isInTrailer === true);
+    return this.outputState === "open" ||
+      (this.outputState === "ending" && this.pipeline.ending?.isFinishingCode === true);
   }
 
   get isActive(): boolean {
@@ -154,17 +158,28 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
 
   // Async scope
 
-  /** Runs a task now, with the channel's own `AsyncLocalStorage` stores instead of the caller's. */
+  /** Runs a task now, with the channel's own `AsyncLocalStorage` stores. What it enters becomes the channel's too. */
   runInScope(task: () => unknown): void {
-    runInScope(this.#scope, task, undefined);
+    const scope = this.#scope;
+    this.#keepEntered(scope, runInScope(scope, task, undefined));
+  }
+
+  /** Goes on with input that has waited. Its scope serves only if an earlier handler made it for that input. */
+  resumeInScope(scope: AsyncScope, task: () => unknown): void {
+    if (scope === this.#scope || isEmptyScope(scope) || formerScopes.has(scope as object)) this.runInScope(task);
+    else runInScope(scope, task, undefined);
   }
 
   /** Delivers input that a test gives. The test's own stores serve where the channel has none. */
   readInScope(task: () => unknown): void {
-    const outer = currentScope();
-    const scope = isEmptyScope(this.#scope) ? outer : this.#scope;
-    const entered = runInScope(scope, task, undefined);
-    if (entered !== scope) this.#scope = entered;
+    const scope = isEmptyScope(this.#scope) ? currentScope() : this.#scope;
+    this.#keepEntered(scope, runInScope(scope, task, undefined));
+  }
+
+  #keepEntered(before: AsyncScope, after: AsyncScope): void {
+    if (after === before) return;
+    if (!isEmptyScope(this.#scope)) formerScopes.add(this.#scope as object);
+    this.#scope = after;
   }
 
   /** Runs a task later, in the channel's scope. */
@@ -208,7 +223,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
       this.activate();
     });
     // The initializers run at once, so that not even the earliest write can miss an encoder or TLS.
-    this.#scope = runInScope(this.#scope, () => this.pipeline.goLive(), undefined);
+    this.runInScope(() => this.pipeline.goLive());
   }
 
   deregister(promise: ChannelPromise): void {
@@ -267,7 +282,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   activate(hasConnected = false): void {
     if (this.membership !== "joined") return;
     if ((this.isOpen || hasConnected) && this.enterLink("active")) {
-      this.#scope = runInScope(this.#scope, () => this.pipeline.fireChannelActive(), undefined);
+      this.runInScope(() => this.pipeline.fireChannelActive());
     }
     if (!this.isReady) return;
     if (this.isOpen && this.#settings.autoRead) this.channel.read();
@@ -306,7 +321,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   readable(): void {
-    this.#scope = runInScope(this.#scope, Input.read, this.input);
+    const scope = this.#scope;
+    this.#keepEntered(scope, runInScope(scope, Input.read, this.input));
   }
 
   writable(error?: unknown): void {
@@ -325,6 +341,10 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
 
   shutDown(): void {
     this.runInScope(() => this.closer.shutDown());
+  }
+
+  giveUp(): void {
+    this.closer.giveUp();
   }
 
   /** Something that a closing channel may be waiting for has moved. */
@@ -386,11 +406,11 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     this.execute(() => this.#finish(MOST_TURNS));
   }
 
-  /** A stage such as TLS may need a moment for its last input, and `closeFuture` should not come before that. */
+  /** The last events wait a moment for the last input of a stage such as TLS, and for the report of a failed write. */
   #finish(turnsLeft: number): void {
-    if (this.pipeline.flow?.isFinishingInput && turnsLeft > 0) {
-      return this.#loop.yieldThen(() => this.execute(() => this.#finish(turnsLeft - 1)));
-    }
+    const again = (): void => this.execute(() => this.#finish(turnsLeft - 1));
+    if (turnsLeft > 0 && this.pipeline.flow?.isFinishingInput) return this.#loop.yieldThen(again);
+    if (turnsLeft > 0 && this.pipeline.isReportDue) return this.#loop.enqueueAfterMicrotasks(again);
     this.#fireLastEvents();
     this.overseer?.freed?.();
     this.#loop.leave(this);

@@ -206,7 +206,7 @@ export class Input {
     if (core.transport.kind !== "stream") return this.#retryLater(cause);
     if (core.phase === "failing") return core.closer.socketEnded();
     const error = wrapError(`read from ${core.remoteAddress}`, cause);
-    if (core.isOpen) core.fail(error);
+    if (core.isOpen || core.output.hasUnsent) core.fail(error);
     else core.closeForcibly(error);
   }
 

@@ -45,6 +45,11 @@ export class Output extends WriteQueue implements OutboundQueue {
     return !this.#isAboveMark && this.#core.acceptsWrites;
   }
 
+  /** Whether any write waits, here or at a handler. */
+  get hasUnsent(): boolean {
+    return !this.isEmpty || this.#core.pipeline.heldWrites?.isEmpty === false;
+  }
+
   get isBlocked(): boolean {
     return this.#state === "blocked" && this.first !== undefined;
   }
@@ -171,6 +176,7 @@ export class Output extends WriteQueue implements OutboundQueue {
   pump(): void {
     const core = this.#core;
     if (this.#state !== "idle" || !core.isReady || (!core.isRegistered && core.isOpen)) return;
+    if (core.outputState === "shut" && !this.isEmpty) return; // A listener has flushed while the writes are being failed.
     this.#state = "sending";
     let isBlocked = false;
     try {
@@ -336,8 +342,7 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   whenWritable(signal: AbortSignal | undefined): Promise<void> {
     const core = this.#core;
-    const mayWait = core.acceptsWrites || (core.takesWrites && core.pipeline.heldWrites?.hasAsyncWrites);
-    if (!mayWait) return Promise.reject(core.closedError("write to"));
+    if (!core.acceptsWrites) return Promise.reject(core.closedError("write to"));
     if (this.isWritable) return abortable(Promise.resolve(), signal);
     const waiter = Promise.withResolvers<void>();
     this.#waiters ??= new Set();

@@ -66,7 +66,17 @@ export class Progress implements ChannelProgress {
   watch(timeout: number, elapsed: () => number, expire: () => void): Disposable {
     const core = this.#core;
     if (!(checkMillis("a timeout", timeout) > 0)) throw new RangeError("Cannot watch a timeout of 0 ms");
-    return new Deadline(core.loop, timeout, elapsed, () => core.runInScope(expire)).start();
+    return new Deadline(core.loop, timeout, elapsed, () => core.runInScope(() => this.#expire(expire))).start();
+  }
+
+  #expire(expire: () => unknown): void {
+    const failed = (error: unknown): unknown => this.#core.pipeline.fireExceptionCaught(error);
+    try {
+      const result = expire();
+      if (result instanceof Promise) result.catch(failed);
+    } catch (error) {
+      failed(error);
+    }
   }
 
   /** How long the socket has moved nothing, whatever the handlers hold. */
@@ -126,6 +136,7 @@ export class Progress implements ChannelProgress {
 
   /** When the peer was last known, or may be taken, to be reading a download out of the kernel's queue. */
   #downloadEnd(timeout: number): number {
+    if (this.#core.transport.kind !== "stream") return -Infinity; // Datagrams leave whether anyone reads them or not.
     if (this.#lookAtKernel()) return this.#downloadedAt;
     return this.#queued < DOWNLOAD_BYTES ? -Infinity : this.#movedAt + this.#blindMillis(this.#queued, timeout);
   }

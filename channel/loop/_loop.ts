@@ -38,7 +38,7 @@ export function shutdownTimeout(options: ShutdownOptions): number {
 /** Something that a loop must see closed before it terminates. It deletes itself through `Loop.leave`. */
 export interface Resident {
   shutDown(): void;
-  closeForcibly(): void;
+  giveUp(): void;
 }
 
 export class Timer implements ScheduledTask {
@@ -207,7 +207,7 @@ export class Loop implements EventLoop {
   }
 
   abortAll(): void {
-    for (const resident of [...this.#residents]) resident.closeForcibly();
+    for (const resident of [...this.#residents]) resident.giveUp();
   }
 
   [Symbol.asyncDispose](): Promise<void> {

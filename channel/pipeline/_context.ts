@@ -7,6 +7,7 @@ import type { Loop } from "../loop/_loop.ts";
 import { type ChannelFuture, ChannelPromise, futures } from "../loop/future.ts";
 import type { Pipeline } from "./_pipeline.ts";
 import { requestEnding } from "./flow/_ending.ts";
+import { Errand } from "./flow/_errand.ts";
 import { callRemoved, handOver } from "./flow/_hand_over.ts";
 import { Inbox } from "./flow/_inbox.ts";
 import { StageDriver } from "./flow/_stage_driver.ts";
@@ -40,6 +41,8 @@ export class Context implements ChannelHandlerContext {
   #stops: number;
   /** The message that `channelRead` is being called with. */
   #current: unknown = NOT_READING;
+  /** What the handler's `write` has been seen to do. Only one that may be async is worth following. */
+  #writes: "unknown" | "synchronously" | "asynchronously";
   #inbox: Inbox | undefined;
   #stage: StageDriver | undefined;
 
@@ -49,6 +52,7 @@ export class Context implements ChannelHandlerContext {
     this.handler = handler;
     this.#events = events;
     this.#stops = events;
+    this.#writes = events === 0 ? "unknown" : "synchronously";
   }
 
   get channel(): Channel {
@@ -99,7 +103,8 @@ export class Context implements ChannelHandlerContext {
     this.#standing = "added";
     this.#setEvents(E.eventsOf(this.handler));
     try {
-      this.#watch(this.handler.handlerAdded?.(this), 0);
+      const result = this.handler.handlerAdded?.(this);
+      if (result instanceof Promise) result.catch((error) => this.pipeline.setUpFailed(this, error));
     } catch (error) {
       this.retire();
       this.pipeline.setUpFailed(this, error);
@@ -425,13 +430,30 @@ export class Context implements ChannelHandlerContext {
   passWrite(message: unknown, promise: ChannelPromise): void {
     const ctx = this.previous(E.WRITE);
     try {
-      const result = ctx.handler.write!(ctx, message, promise);
-      if (result === undefined || !(result instanceof Promise)) return;
-      ctx.#watch(result, E.WRITE, promise);
-      this.pipeline.holdWrites().awaitWrite(ctx, result, message);
+      if (ctx.#writes === "synchronously") ctx.#watchWrite(ctx.handler.write!(ctx, message, promise), message, promise);
+      else ctx.#followWrite(message, promise);
     } catch (error) {
       this.pipeline.errors.operationThrew(ctx, error, E.WRITE, promise);
     }
+  }
+
+  #followWrite(message: unknown, promise: ChannelPromise): void {
+    const errand = new Errand(this);
+    if (this.#writes === "unknown") this.#writes = "synchronously";
+    let result;
+    try {
+      result = errand.run(() => this.handler.write!(this, message, promise));
+    } finally {
+      if (!(result instanceof Promise)) errand.end();
+    }
+    this.#watchWrite(result, message, promise, errand);
+  }
+
+  #watchWrite(result: unknown, message: unknown, promise: ChannelPromise, errand?: Errand): void {
+    if (result === undefined || !(result instanceof Promise)) return;
+    this.#writes = "asynchronously";
+    this.#watch(result, E.WRITE, promise);
+    this.pipeline.holdWrites().awaitWrite(this, result, message, errand);
   }
 
   flush(): this {

@@ -1,6 +1,7 @@
 import { discard } from "../../internal/counted.ts";
 import { isFatal } from "../../internal/errors.ts";
 import type { Core } from "../core/_core.ts";
+import { ShutdownTimeoutError } from "../errors.ts";
 import { log } from "../logger.ts";
 import type { Context } from "./_context.ts";
 import { eventsOf } from "./_events.ts";
@@ -62,5 +63,7 @@ export const DROP_AND_LOG: Unhandled = {
     pipeline.hasDroppedMessages = true;
     discard(message);
   },
-  error: (error, { channel }) => log("warn", `No handler took an error on ${channel}`, error),
+  error(error, { channel }) {
+    if (!(error instanceof ShutdownTimeoutError)) log("warn", `No handler took an error on ${channel}`, error);
+  },
 };

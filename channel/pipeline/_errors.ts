@@ -1,3 +1,4 @@
+import { codeOf } from "../../internal/errors.ts";
 import { ClosedChannelError, CloseTimeoutError } from "../errors.ts";
 import { log } from "../logger.ts";
 import { type ChannelFuture, type ChannelPromise, futures } from "../loop/future.ts";
@@ -16,6 +17,7 @@ export class ErrorRouter {
   #recent: Set<unknown> | undefined;
   #inHand: unknown;
   #isReporting = false;
+  #dueReports = 0;
 
   constructor(pipeline: Pipeline) {
     this.#pipeline = pipeline;
@@ -24,6 +26,11 @@ export class ErrorRouter {
   /** The error that `exceptionCaught` is being called with. A close made meanwhile has it as its cause. */
   get inHand(): unknown {
     return this.#inHand;
+  }
+
+  /** Whether a failed operation is about to be reported, unless a listener comes first. */
+  get isReportDue(): boolean {
+    return this.#dueReports > 0;
   }
 
   hasFired(error: unknown): boolean {
@@ -67,7 +74,7 @@ export class ErrorRouter {
     this.#fired.set(this.#keyOf(error), ctx.stage ? "kept" : "handled");
     try {
       const result = ctx.handler.exceptionCaught!(ctx, error);
-      if (result instanceof Promise) result.catch(failed);
+      if (result instanceof Promise) this.#pipeline.controlFlow().countCall(result.catch(failed));
     } catch (failure) {
       failed(failure);
     }
@@ -87,13 +94,14 @@ export class ErrorRouter {
 
   /** Catches the rejection of an async method other than `channelRead`. */
   watch(ctx: Context, result: Promise<unknown>, event: number, promise: ChannelPromise | undefined): void {
-    result.catch((error) => {
+    const call = result.catch((error) => {
       if (event >= BIND) {
         this.report(ctx, error);
         this.operationThrew(ctx, error, event, promise);
       } else if (this.#hasOutlastedPipeline(ctx)) this.handle(ctx, error);
       else ctx.deliver(EXCEPTION, error);
     });
+    if (event < BIND) this.#pipeline.controlFlow().countCall(call);
   }
 
   operationThrew(ctx: Context, error: unknown, event: number, promise: ChannelPromise | undefined): void {
@@ -121,13 +129,17 @@ export class ErrorRouter {
     const { core } = pipeline;
     const isClose = future.cause instanceof ClosedChannelError;
     if (isClose && !(core.cause instanceof CloseTimeoutError && futures.isWrite(future))) return;
+    // A shutdown has found that the peer has reset. The reading reports that, after the peer's last input.
+    if (core.isStarted && !futures.isWrite(future) && codeOf(future.cause) === "ENOTCONN") return;
     const cause = isClose ? core.cause : future.cause;
     const isNested = this.#isReporting;
     const report = (): void => {
+      this.#dueReports--;
       if (futures.isObserved(future) || !this.#isNews(cause)) return;
       if (isNested) pipeline.unhandled.error(cause, pipeline);
       else core.runInScope(() => this.#deliver(pipeline.head, cause));
     };
+    this.#dueReports++;
     // The error that ends a channel comes after the peer's last input, since its handler is likely to close.
     if (core.phase === "failing") core.closer.afterLastInput(() => core.loop.enqueueAfterMicrotasks(report));
     else core.loop.enqueueAfterMicrotasks(report);

@@ -80,6 +80,10 @@ export class Pipeline implements ChannelPipeline {
     return this.#errors ??= new ErrorRouter(this);
   }
 
+  get isReportDue(): boolean {
+    return this.#errors?.isReportDue ?? false;
+  }
+
   get errorInHand(): unknown {
     return this.#errors?.inHand;
   }
@@ -228,7 +232,7 @@ export class Pipeline implements ChannelPipeline {
     }
   }
 
-  /** A `handlerAdded` threw. The channel must not run without that handler, which may be the one that encrypts. */
+  /** A `handlerAdded` has failed. The channel must not run without that handler, which may be the one that encrypts. */
   setUpFailed(ctx: Context, error: unknown): void {
     ctx.fireExceptionCaught(error);
     this.dropInput();
@@ -255,6 +259,11 @@ export class Pipeline implements ChannelPipeline {
   }
 
   // Dropping input
+
+  /** Starts at the tail, so that a stage which delivers input knows whether a later one needs it. */
+  announceClose(): void {
+    for (let ctx = this.tail; ctx !== undefined; ctx = ctx.prev) ctx.stage?.closeBegan();
+  }
 
   /** Ends the input for good, wherever it waits. */
   dropInput(state: "dropping" | "abandoned" = "dropping"): void {

@@ -1,4 +1,4 @@
-import { ClosedChannelError } from "../errors.ts";
+import { CloseTimeoutError, isCloseOf } from "../errors.ts";
 import type { Context } from "./_context.ts";
 import { MESSAGE } from "./_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
@@ -109,13 +109,15 @@ export class SetUp {
     const pipeline = this.#pipeline;
     const { core } = pipeline;
     // A conversation that is held in an initializer ends this way whenever the peer leaves first.
-    const isOwnClose = error instanceof ClosedChannelError && core.outputState !== "open";
+    const isOwnClose = isCloseOf(core.channel, error) && core.outputState !== "open";
     // The future of the connect or the bind has that one.
     const isOpenFailure = error === core.cause && !core.isOpen && !core.wasActive;
     if (core.isOpen && !isOwnClose) core.blame(error);
     // The input ends first, so that the initializer's own reader passes the error on instead of keeping it.
     pipeline.dropInput();
-    if (!isOwnClose && !isOpenFailure && !pipeline.errors.wasHandled(error)) pipeline.head.fireExceptionCaught(error);
+    const news = isOwnClose && core.cause instanceof CloseTimeoutError ? core.cause : error;
+    const isQuiet = isOwnClose ? news !== core.cause || pipeline.errors.hasFired(news) : isOpenFailure;
+    if (!isQuiet && !pipeline.errors.wasHandled(news)) pipeline.head.fireExceptionCaught(news);
     core.channel.close();
   }
 }

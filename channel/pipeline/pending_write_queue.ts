@@ -40,8 +40,8 @@ export class PendingWriteQueue {
   #packer: Packer | undefined;
   /** The oldest entry, if `removeBytes` has taken part of it. */
   #cut: Entry | undefined;
-  /** The promises that `removeBytes` gave out, until they are done. */
-  #taken: Set<ChannelPromise> | undefined;
+  /** The promises that `removeBytes` gave out, from the oldest that may be neither written nor done. */
+  #taken: Queue<ChannelPromise> | undefined;
 
   /** Makes an empty queue for the handler that has this context. */
   constructor(ctx: ChannelHandlerContext) {
@@ -52,10 +52,10 @@ export class PendingWriteQueue {
     if (ctx.isRemoved) return;
     ctx.pipeline.holdWrites().addQueue({
       ctx,
-      isBusy: () => !this.isEmpty || this.#unwritten().length > 0,
+      isBusy: () => !this.isEmpty || this.#hasUnwritten,
       writeAll: () => this.removeAndWriteAll(),
       failAll: (cause) => {
-        for (const promise of this.#unwritten()) promise.tryFailure(cause);
+        for (const promise of [...this.#taken ?? []]) if (!futures.isWrite(promise)) promise.tryFailure(cause);
         this.removeAndFailAll(cause);
       },
     });
@@ -146,12 +146,12 @@ export class PendingWriteQueue {
     const promise = ctx.newPromise();
     const finished: ChannelPromise[] = [];
     promise.addListener(({ isSuccess, cause }) => {
-      this.#taken!.delete(promise);
       for (const write of finished) futures.settle(write, isSuccess, cause);
       ctx.pipeline.holdWrites().changed(true);
     });
-    this.#taken ??= new Set();
-    this.#taken.add(promise);
+    this.#taken ??= new Queue();
+    this.#forgetWritten();
+    this.#taken.push(promise);
     let freed = 0;
     try {
       while (finished.length < maxWrites && !this.isEmpty && bytes.readableBytes < maxBytes) {
@@ -182,8 +182,14 @@ export class PendingWriteQueue {
     return this.#ctx.pipeline.holdWrites().forward(this.#ctx, message, promise);
   }
 
-  #unwritten(): ChannelPromise[] {
-    return this.#taken?.size ? [...this.#taken].filter((promise) => !futures.isWrite(promise)) : [];
+  get #hasUnwritten(): boolean {
+    this.#forgetWritten();
+    return (this.#taken?.length ?? 0) > 0;
+  }
+
+  #forgetWritten(): void {
+    const taken = this.#taken;
+    while (taken?.length && (taken.peek()!.isDone || futures.isWrite(taken.peek()!))) taken.shift();
   }
 
   #pack(entry: Entry): void {

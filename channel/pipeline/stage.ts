@@ -53,6 +53,11 @@ export interface ChannelStage {
    * The end goes on to the later handlers after those, and after a returned promise has settled.
    */
   inputEnded?(end: InputEnd): void | PromiseLike<unknown>;
+  /**
+   * This end has begun to close, or its event loop to shut down. It is called once, before any input is dropped, and
+   * not after `inputEnded`. A stage that needs input to finish sets its activity to `handshaking` here.
+   */
+  closeBegan?(): void;
 }
 
 /**
@@ -61,8 +66,8 @@ export interface ChannelStage {
  * - `idle`: nothing that the pipeline needs to know.
  * - `waiting`: someone awaits its next message. An async initializer stops holding back the channel's events.
  * - `working`: it is dealing with input that it has taken, so the peer's silence does not count towards a timeout.
- * - `handshaking`: it needs input to open or to close, and gets it even during a pause or a close. Once a close has
- *   dropped input, this can no longer be set.
+ * - `handshaking`: it needs input to open or to close, and gets it even during a pause or a close. For a close, set
+ *   it no later than `closeBegan`.
  */
 export type StageActivity = "idle" | "waiting" | "working" | "handshaking";
 

@@ -219,8 +219,8 @@ export class SslHandler implements ChannelHandler {
 
   #start(): void {
     if (this.#engine || this.#stopCause) return;
-    const { channel, eventLoop, progress } = this.#ctx;
-    const start = eventLoop.now();
+    const { channel, progress } = this.#ctx;
+    const start = progress.mark();
     const timeout = this.#policy.handshakeTimeout;
     const timedOut = (): void => this.#fail(failure("ETIMEDOUT", `it timed out after ${timeout} ms`));
     this.#engine = new Engine(this.#policy, {
@@ -236,7 +236,7 @@ export class SslHandler implements ChannelHandler {
       },
       failed: (error) => this.#fail(error),
     });
-    if (timeout > 0) this.#timeout = progress.watch(timeout, () => eventLoop.now() - start, timedOut);
+    if (timeout > 0) this.#timeout = progress.watch(timeout, () => progress.silenceSince(start, timeout), timedOut);
     try {
       if (!this.#policy.isServer) this.#engine.connect(this.#host ?? channel.connectAddress?.hostname, this.#port);
     } catch (error) {

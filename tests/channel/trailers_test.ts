@@ -1,9 +1,10 @@
 // The way of close() and shutdownOutput() through handlers that hold writes, send trailers or shake hands.
-import { assert, assertEquals, assertInstanceOf, assertRejects } from "@std/assert";
+import { assert, assertEquals, assertInstanceOf, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
+import { importFromManual } from "../support/manual.ts";
 import { Probe } from "../support/probe.ts";
-import { test, turns } from "../support/scope.ts";
+import { eventually, test, testEachTransport, turns } from "../support/scope.ts";
 import { lines, outbound, Puppet } from "../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
@@ -140,17 +141,14 @@ test("a closing handshake gets the input that was already there, and what comes 
   let pass: (() => unknown) | undefined;
   const probe = new Probe();
   const channel = new EmbeddedChannel(...lines(), {
-    handlerAdded: (ctx) => control = ctx.attach({}),
+    handlerAdded: (ctx) => control = ctx.attach({ closeBegan: () => control.activity = "handshaking" }),
     channelRead(ctx, line) {
       heard.push(line);
       if (line === "QUIT") channel.close();
       else if (line === "ACK") pass!();
       else ctx.fireChannelRead(line);
     },
-    close(ctx, promise) {
-      control.activity = "handshaking";
-      pass = () => ctx.close(promise);
-    },
+    close: (ctx, promise) => pass = () => ctx.close(promise),
   }, probe);
   channel.writeInbound(utf8("QUIT\nda"));
   channel.writeInbound(utf8("ta\nACK\nmore\n"));
@@ -161,9 +159,73 @@ test("a handshake cannot begin once the close has dropped input", () => {
   let control!: net.StageControl;
   const channel = new EmbeddedChannel({ handlerAdded: (ctx) => control = ctx.attach({}), close() {} });
   channel.close();
+  assertThrows(() => control.activity = "handshaking", Error, "closeBegan");
+  channel.abort();
   control.activity = "handshaking";
   assertEquals(control.activity, "idle");
-  channel.abort();
+});
+
+for (const how of ["close", "shutdown"]) {
+  testEachTransport(`the manual's credit handler sends all that it has queued at a ${how}`, async (t) => {
+    const { Credit } = await importFromManual("buffering-handlers.md", "class Credit");
+    const [atServer, atClient] = [new Probe(), new Probe()];
+    const peers = t.stack.use(new net.EventLoopGroup());
+    const accepted = Promise.withResolvers<net.Channel>();
+    const address = await t.listen((channel) => {
+      channel.pipeline.addLast(...lines(), new net.StringEncoder(), new Credit(), new net.MessageReader());
+      channel.pipeline.addLast(atServer);
+      accepted.resolve(channel);
+    });
+    const client = await new net.Bootstrap().group(peers).channel(t.on.client).handler(({ pipeline }) =>
+      pipeline.addLast(...lines(), {
+        channelRead: (ctx, line) => ctx.fireChannelRead(line).writeAndFlush(utf8("DIT\nnoise\nCRE")),
+      }, atClient)
+    ).connect(address);
+    const server = await accepted.promise;
+    await client.writeAndFlush(utf8(`CREDIT\n${"request\n".repeat(16)}CRE`));
+    await eventually(() => net.messages(server).pendingCount === 16);
+    for (let i = 0; i < 10; i++) server.write(`${i}\n`);
+    await (how === "close" ? server.close() : t.group.shutdownGracefully());
+    await atClient.saw("inactive");
+    assertEquals([atClient.messages.join(""), server.closeCause, atServer.errors], ["0123456789", undefined, []]);
+  });
+}
+
+test("closeBegan is called once and from the tail, and what it throws is reported", () => {
+  const calls: string[] = [];
+  const probe = new Probe();
+  const stage = (name: string): net.ChannelHandler => ({
+    handlerAdded: (ctx) =>
+      ctx.attach({
+        closeBegan() {
+          calls.push(name);
+          if (name === "a") throw new RangeError("boom");
+        },
+      }),
+  });
+  const closed = new EmbeddedChannel({ close() {} }, stage("a"), stage("b"), probe);
+  closed.close();
+  closed.close();
+  closed.runPendingTasks();
+  new EmbeddedChannel(stage("ended")).finish();
+  new EmbeddedChannel(stage("aborted")).abort();
+  assertEquals([calls, `${probe.errors}`], [["b", "a"], "RangeError: boom"]);
+});
+
+test("a shutdown that runs out of time reports the writes that it loses", async (t) => {
+  const probes = [new Probe(), new Probe()];
+  const stuck = await Puppet.open(t.group.next(), probes[0]);
+  const idle = await Puppet.open(t.group.next(), { close() {} }, probes[1]);
+  stuck.channel.write(utf8("a"));
+  stuck.channel.write(utf8("b"));
+  await t.group.shutdownGracefully({ timeout: 1 });
+  await turns();
+  assertInstanceOf(stuck.channel.closeCause, net.ClosedChannelError);
+  assertEquals([probes[0].errors, probes[1].errors, idle.channel.closeCause], [
+    [stuck.channel.closeCause],
+    [],
+    undefined,
+  ]);
 });
 
 test("very many closes behind very many async writes all complete", async () => {

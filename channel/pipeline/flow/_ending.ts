@@ -1,8 +1,8 @@
-import type { AsyncLocalStorage } from "node:async_hooks";
 import { cascade, type ChannelPromise, futures } from "../../loop/future.ts";
 import type { Context } from "../_context.ts";
 import { CLOSE, FLUSH, SHUTDOWN_OUTPUT } from "../_events.ts";
 import type { Pipeline } from "../_pipeline.ts";
+import { Errand } from "./_errand.ts";
 
 /** A close or a shutdown of the output that waits for writes. Later ones from the same place join it. */
 interface Request {
@@ -11,20 +11,14 @@ interface Request {
   readonly promise: ChannelPromise;
 }
 
-/** Follows a handler's `close` or `shutdownOutput` method through whatever it awaits. */
-let trailers: AsyncLocalStorage<Context> | undefined;
-
 export function requestEnding(from: Context, event: number, promise: ChannelPromise): void {
   const { pipeline } = from;
   const { closer } = pipeline.core;
   const isPassedOn = pipeline.ending?.release(from, event) ?? false;
-  const isUsersClose = event === CLOSE && !isPassedOn && !closer.takeOwnCall();
-  if (isUsersClose) closer.closeCalled();
+  if (event === CLOSE && !isPassedOn && !closer.takeOwnCall()) closer.closeCalled();
   const isDirect = from.previous(event) === pipeline.head && !pipeline.heldWrites && !pipeline.ending;
   if (isDirect) pipeline.head.invoke(event, promise);
-  else pipeline.beginEnding().request({ from, event, promise }, isPassedOn);
-  // Only now, since a handler's `close` may have begun a closing handshake, which needs the input whole.
-  if (isUsersClose) pipeline.discardHeldInput();
+  else pipeline.beginEnding().request({ from, event, promise });
 }
 
 /**
@@ -39,8 +33,6 @@ export class Ending {
   readonly #held = new Map<Context, number>();
   /** The contexts that a request has left, and that can start no more writes. */
   readonly #behind = new WeakSet<Context>();
-  /** How many of a handler's async writes may be awaiting its own request, which must not wait for them in turn. */
-  readonly #awaiting = new Map<Context, number>();
   #waiting: Request[] = [];
   #isRetryQueued = false;
   /** Whether a write that was let through is under way, so that what it turns into is let through too. */
@@ -55,19 +47,23 @@ export class Ending {
     return this.#held.size > 0;
   }
 
-  /** Whether the running code was started by such a handler's method, and so still sees a channel that takes writes. */
-  get isInTrailer(): boolean {
-    const ctx = trailers?.getStore();
-    return ctx !== undefined && this.#held.has(ctx) && !this.#behind.has(ctx);
+  /** Whether the running code belongs to a handler that is finishing, and so still sees a channel that takes writes. */
+  get isFinishingCode(): boolean {
+    const ctx = Errand.current?.ctx;
+    if (ctx?.pipeline !== this.#pipeline) return false;
+    return this.#hasAsyncWrites(ctx) || (this.#held.has(ctx) && !this.#behind.has(ctx));
   }
 
-  request(request: Request, isPassedOn: boolean): void {
-    const { from, event, promise } = request;
-    const { core, heldWrites } = this.#pipeline;
+  request(request: Request): void {
+    const { event, promise } = request;
+    const { core } = this.#pipeline;
     const shutsDown = event === SHUTDOWN_OUTPUT && core.transport.kind === "stream" && core.enterOutput("ending");
     if (shutsDown) core.output.wakeWaiters();
-    if (!isPassedOn && heldWrites?.asyncWritesAt(from) && !from.isReading && !from.inbox?.isAwaiting) {
-      core.loop.enqueueAfterMicrotasks(() => this.#exemptIfAwaited(from, promise));
+    const errand = Errand.current;
+    if (errand?.ctx?.pipeline === this.#pipeline) {
+      core.loop.enqueueAfterMicrotasks(() => {
+        if (futures.isObserved(promise)) this.#pipeline.heldWrites?.stopWaitingFor(errand);
+      });
     }
     this.#proceed(request);
     if (shutsDown && core.outputState === "ending") this.#superviseShutdown(promise);
@@ -105,7 +101,9 @@ export class Ending {
   write(from: Context, message: unknown, promise: ChannelPromise, isNew: boolean): void {
     const { core, heldWrites } = this.#pipeline;
     const isFinishing = !isNew || this.#isPassingWrite || !this.#behind.has(from) || heldWrites?.isForwarding;
-    if (!isFinishing && !this.isInTrailer) return core.output.refuse(message, promise);
+    if (!isFinishing && !this.#hasAsyncWrites(from) && !this.isFinishingCode) {
+      return core.output.refuse(message, promise);
+    }
     const outer = this.#isPassingWrite;
     this.#isPassingWrite = true;
     from.passWrite(message, promise);
@@ -125,13 +123,11 @@ export class Ending {
     if (mustWait) return this.#wait(request);
     if (target === head) return head.invoke(event, promise);
     this.#held.set(target, (this.#held.get(target) ?? 0) | event);
-    if (hasQueue) target.invoke(event, promise);
-    else {
-      trailers ??= new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage<Context>)();
-      trailers.run(target, () => target.invoke(event, promise));
-    }
-    if (!this.#holds(target, event)) return;
+    const errand = new Errand(target);
+    errand.run(() => target.invoke(event, promise));
+    if (!this.#holds(target, event)) return errand.end();
     futures.whenDone(promise, () => {
+      errand.end();
       if (event === SHUTDOWN_OUTPUT) this.release(target, event);
       else if (!promise.isSuccess) this.closePast(target);
     });
@@ -140,13 +136,9 @@ export class Ending {
   /** Whether anything has yet to pass the target: held writes, or the trailer of a shutdown. It flushes the queues. */
   #mustWait(event: number, target: Context): boolean {
     const { heldWrites } = this.#pipeline;
-    const isExempt = (ctx: Context): boolean => heldWrites!.asyncWritesAt(ctx) <= (this.#awaiting.get(ctx) ?? 0);
-    const exemptRemoved = [...this.#awaiting.keys()].filter((ctx) =>
-      ctx.isRemoved && heldWrites!.asyncWritesAt(ctx) > 0
-    );
-    let mustWait = (heldWrites?.removedWriters ?? 0) > exemptRemoved.filter(isExempt).length;
+    let mustWait = (heldWrites?.removedWriters ?? 0) > 0;
     for (let ctx = target; ctx !== undefined; ctx = ctx.next) {
-      if (heldWrites && !ctx.isRemoved && !isExempt(ctx)) mustWait = true;
+      if (this.#hasAsyncWrites(ctx)) mustWait = true;
       if (ctx === target) continue;
       if (event === CLOSE && this.#holds(ctx, SHUTDOWN_OUTPUT)) mustWait = true;
       if (heldWrites?.isQueueingAt(ctx) && ctx.takes(FLUSH)) ctx.callFlush();
@@ -155,11 +147,11 @@ export class Ending {
     return mustWait;
   }
 
-  /** Marks the contexts after the target. While the request waits, it has not left those that hold writes. */
+  /** Marks the contexts after the target. While the request waits, it has not left those that have a queue. */
   #leave(target: Context, isWaiting: boolean): void {
     const { heldWrites } = this.#pipeline;
     for (let ctx = target.next; ctx !== undefined; ctx = ctx.next) {
-      const isFinishing = heldWrites?.hasQueueAt(ctx) || heldWrites?.asyncWritesAt(ctx) || this.#held.has(ctx);
+      const isFinishing = heldWrites?.hasQueueAt(ctx) || this.#held.has(ctx);
       if (!isWaiting || !isFinishing) this.#behind.add(ctx);
     }
   }
@@ -174,10 +166,8 @@ export class Ending {
     return ((this.#held.get(ctx) ?? 0) & event) !== 0;
   }
 
-  #exemptIfAwaited(ctx: Context, promise: ChannelPromise): void {
-    if (!futures.isObserved(promise)) return;
-    this.#awaiting.set(ctx, (this.#awaiting.get(ctx) ?? 0) + 1);
-    this.retry();
+  #hasAsyncWrites(ctx: Context): boolean {
+    return (this.#pipeline.heldWrites?.asyncWritesAt(ctx) ?? 0) > 0;
   }
 
   /** A shutdown of the output is held up. A handler may still refuse it, or the channel may close first. */

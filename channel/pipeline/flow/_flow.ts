@@ -3,6 +3,9 @@ import { MESSAGE } from "../_events.ts";
 import type { Pipeline } from "../_pipeline.ts";
 import type { StageActivity } from "../stage.ts";
 
+/** How many async calls that hold no events, such as of `exceptionCaught`, may be pending before they pause the input. */
+const MOST_CALLS = 1024;
+
 /** The reasons that a pipeline's handlers have for holding its input up. A plain, synchronous pipeline has no flow. */
 export class Flow {
   readonly #pipeline: Pipeline;
@@ -10,6 +13,7 @@ export class Flow {
   #backlog = 0;
   #pauses = 0;
   #asyncReads = 0;
+  #asyncCalls = 0;
   #initializers = 0;
   /** Stages that were told of a failure or a shutdown, and whose `inputEnded` is pending. */
   #finishingStages = 0;
@@ -27,6 +31,11 @@ export class Flow {
 
   get isPaused(): boolean {
     return this.#pauses > 0;
+  }
+
+  /** Whether it is input that nobody has taken, and not a mere pause, that keeps the socket from being read. */
+  get isStoppedByInput(): boolean {
+    return this.hasBacklog || (this.isPaused && this.#stages.working > 0);
   }
 
   get isHandshaking(): boolean {
@@ -84,6 +93,13 @@ export class Flow {
     this.#settled();
   }
 
+  countCall(call: Promise<unknown>): void {
+    if (++this.#asyncCalls === MOST_CALLS) this.addPauses(1);
+    call.then(() => {
+      if (this.#asyncCalls-- === MOST_CALLS) this.addPauses(-1);
+    });
+  }
+
   initializerBegan(): void {
     this.#initializers++;
   }
@@ -116,9 +132,11 @@ export class Flow {
 
   /** Whether a stage should stop between messages, because its next one could only wait. */
   isCongestedAfter(start: Context): boolean {
+    const { dropsInput } = this.#pipeline.core;
     let isNearest = true;
     for (let ctx = start.next; ctx !== undefined; ctx = ctx.next) {
       const { inbox, stage } = ctx;
+      if (dropsInput && !this.hasHandshakeAfter(ctx.prev)) return false;
       if (inbox !== undefined && (inbox.isBackedUp || (isNearest && inbox.isAwaiting))) return true;
       if (stage !== undefined && stage.isCongested) return true;
       // A busy handler further on may be waiting for a reply that a nearer one takes out of the stream.

@@ -2,9 +2,14 @@ import { estimateHeldSize } from "../../config/size_estimator.ts";
 import type { Core } from "../../core/_core.ts";
 import { overflowError } from "../../core/_output.ts";
 import { Packer } from "../../core/_packer.ts";
-import { ENTRY_OVERHEAD } from "../../core/_write_queue.ts";
 import type { ChannelFuture, ChannelPromise } from "../../loop/future.ts";
 import type { Context } from "../_context.ts";
+import type { Errand } from "./_errand.ts";
+
+/** About what the promises and the stack frame of a pending async call take. */
+const CALL_OVERHEAD = 1024;
+
+const releases = new WeakMap<Errand, () => void>();
 
 /** What the pipeline needs of a `PendingWriteQueue`. */
 export interface HandlerQueue {
@@ -74,21 +79,33 @@ export class HeldWrites {
   }
 
   /** A flush that overtakes an async `write` is repeated after it. */
-  awaitWrite(ctx: Context, result: Promise<unknown>, message: unknown): void {
+  awaitWrite(ctx: Context, result: Promise<unknown>, message: unknown, errand: Errand | undefined): void {
     const core = this.#core;
     const { maxPending, estimator } = core.settings;
     const isOver = maxPending > 0 && this.#asyncBytes > maxPending && !this.#isForwarding;
     this.#packer ??= new Packer();
-    const weight = ENTRY_OVERHEAD + estimateHeldSize(message, estimator) + this.#packer.surcharge(message);
+    const weight = CALL_OVERHEAD + estimateHeldSize(message, estimator) + this.#packer.surcharge(message);
     const flushes = this.#flushes;
+    let isCounted = true;
+    const release = (): void => {
+      if (isCounted) this.#addAsync(ctx, -1, -weight);
+      isCounted = false;
+    };
     const settled = (): void => {
       if (this.#flushes !== flushes) ctx.flush();
-      this.#addAsync(ctx, -1, -weight);
+      errand?.end();
+      release();
     };
+    if (errand) releases.set(errand, release);
     result.then(settled, settled);
     this.#addAsync(ctx, 1, weight);
     // The handler has the write already, so only the channel is left to fail.
     if (isOver && core.phase !== "closed") core.fail(overflowError(core.channel, this.#asyncBytes, maxPending));
+  }
+
+  /** An async write awaits a close or a shutdown, which must not wait for it in turn. */
+  stopWaitingFor(errand: Errand): void {
+    releases.get(errand)?.();
   }
 
   noteFlush(): void {

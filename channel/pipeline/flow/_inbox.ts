@@ -1,4 +1,4 @@
-import { type AsyncScope, currentScope, runInScope } from "../../../internal/async_scope.ts";
+import { type AsyncScope, currentScope } from "../../../internal/async_scope.ts";
 import { discard } from "../../../internal/counted.ts";
 import type { Context } from "../_context.ts";
 import { EXCEPTION, MESSAGE, READ_COMPLETE, USER_EVENT, WRITABILITY } from "../_events.ts";
@@ -194,7 +194,7 @@ export class Inbox {
     if (event === WRITABILITY && !this.#hasWritability) return;
     if (event === WRITABILITY) this.#hasWritability = false;
     this.#account();
-    runInScope(scope, () => this.#ctx.dispatch(event, argument), undefined);
+    this.#ctx.pipeline.core.resumeInScope(scope, () => this.#ctx.dispatch(event, argument));
   }
 
   /** Fires an event that must not wait for the messages that are left, and returns whether there was one. */

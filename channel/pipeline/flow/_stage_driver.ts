@@ -1,4 +1,4 @@
-import { type AsyncScope, currentScope, runInScope } from "../../../internal/async_scope.ts";
+import { type AsyncScope, currentScope } from "../../../internal/async_scope.ts";
 import { checkBoolean } from "../../../internal/checks.ts";
 import { describeType } from "../../../internal/errors.ts";
 import type { Context } from "../_context.ts";
@@ -6,7 +6,7 @@ import { CUT_OFF, endOf, INPUT_ENDED, MESSAGE } from "../_events.ts";
 import type { ChannelStage, InputEnd, StageActivity, StageControl } from "../stage.ts";
 
 const ACTIVITIES: readonly StageActivity[] = ["idle", "waiting", "working", "handshaking"];
-const METHODS = ["passOn", "takeInput", "inputEnded"] as const;
+const METHODS = ["passOn", "takeInput", "inputEnded", "closeBegan"] as const;
 
 /**
  * Asks a stage for its messages whenever one is wanted, and passes the end of input on after them. Each run goes through
@@ -33,7 +33,8 @@ export class StageDriver implements StageControl {
   /** Whether it has passed messages on since the last `channelReadComplete`. */
   #isBatchOpen = false;
   #isFull = false;
-  #hasDropped = false;
+  /** What the stage knows of a close from this end, and whether that has cost it input. */
+  #close: "unknown" | "told" | "dropped" = "unknown";
   #activity: StageActivity = "idle";
   /** The ends of input that wait here. There can be several, as when a reset follows a half-close. */
   #ends: InputEnd[] | undefined;
@@ -70,10 +71,18 @@ export class StageDriver implements StageControl {
       throw new RangeError(`Cannot set the activity to ${Deno.inspect(activity)}: expected ${ACTIVITIES.join(", ")}`);
     }
     const { pipeline, isRemoved } = this.#ctx;
-    if (isRemoved || (activity === "handshaking" && this.#hasDropped)) return;
+    if (isRemoved || (activity === "handshaking" && !this.#mayShakeHands())) return;
     pipeline.core.madeProgress();
     this.#setActivity(activity);
     if (activity === "waiting") pipeline.setUp?.inputAwaited();
+  }
+
+  #mayShakeHands(): boolean {
+    const { pipeline, name } = this.#ctx;
+    if (this.#activity === "handshaking") return true;
+    if (this.#close !== "dropped") return this.#told === "no";
+    if (pipeline.core.phase !== "closing") return false;
+    throw new Error(`Cannot begin a handshake in ${name}: the close has dropped input. Begin it in closeBegan`);
   }
 
   #setActivity(activity: StageActivity): void {
@@ -206,10 +215,24 @@ export class StageDriver implements StageControl {
 
   inputEnded(end: InputEnd): void {
     const ctx = this.#ctx;
+    const { core, flow } = ctx.pipeline;
+    const feedsHandshake = this.#activity === "handshaking" || flow?.hasHandshakeAfter(ctx);
     // A shutdown lets a handshake finish, so that the writes behind it can.
-    if (end === CUT_OFF && ctx.pipeline.core.isOpen && this.#activity === "handshaking") return ctx.fireInputEnded(end);
+    if (end === CUT_OFF && core.isOpen && feedsHandshake) return ctx.fireInputEnded(end);
     this.#ends = [...this.#ends ?? [], end];
     this.#run();
+  }
+
+  closeBegan(): void {
+    if (this.#close !== "unknown" || this.#told !== "no" || this.#ctx.isRemoved) return;
+    this.#close = "told";
+    const failed = (error: unknown): void => this.#ctx.pipeline.errors.report(this.#ctx, error);
+    try {
+      const result: unknown = this.#stage.closeBegan?.();
+      if (result instanceof Promise) result.catch(failed);
+    } catch (error) {
+      failed(error);
+    }
   }
 
   /** Tells a stage that was added too late for the channel's own end of input. */
@@ -218,7 +241,7 @@ export class StageDriver implements StageControl {
   }
 
   resume(): void {
-    if (this.#isStalled) runInScope(this.#scope, () => this.#run(), undefined);
+    if (this.#isStalled) this.#ctx.pipeline.core.resumeInScope(this.#scope, () => this.#run());
   }
 
   #take(reason: "removal" | "close" | "upgrade"): unknown[] {
@@ -241,7 +264,7 @@ export class StageDriver implements StageControl {
   }
 
   #drop(): void {
-    if (this.#activity !== "handshaking") this.#hasDropped = true;
+    if (this.#activity !== "handshaking") this.#close = "dropped";
     if (this.#isReader && !this.isInputDropped) return;
     for (const message of this.#take("close")) this.#ctx.pipeline.drop(message);
   }
