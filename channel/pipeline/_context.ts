@@ -6,8 +6,8 @@ import type { Channel } from "../channel.ts";
 import type { Loop } from "../loop/_loop.ts";
 import { type ChannelFuture, ChannelPromise, futures } from "../loop/future.ts";
 import type { Pipeline } from "./_pipeline.ts";
+import { followWrite, holdWrite } from "./flow/_async_write.ts";
 import { requestEnding } from "./flow/_ending.ts";
-import { Errand } from "./flow/_errand.ts";
 import { callRemoved, handOver } from "./flow/_hand_over.ts";
 import { Inbox } from "./flow/_inbox.ts";
 import { StageDriver } from "./flow/_stage_driver.ts";
@@ -34,6 +34,8 @@ export class Context implements ChannelHandlerContext {
   readonly name: string;
   prev!: Context;
   next!: Context;
+  /** What the handler's `write` has been seen to do. */
+  writeStyle: "unknown" | "sync" | "async";
   #standing: Standing = "waiting";
   /** The events that the handler takes. */
   #events: number;
@@ -41,8 +43,6 @@ export class Context implements ChannelHandlerContext {
   #stops: number;
   /** The message that `channelRead` is being called with. */
   #current: unknown = NOT_READING;
-  /** What the handler's `write` has been seen to do. Only one that may be async is worth following. */
-  #writes: "unknown" | "synchronously" | "asynchronously";
   #inbox: Inbox | undefined;
   #stage: StageDriver | undefined;
 
@@ -52,7 +52,7 @@ export class Context implements ChannelHandlerContext {
     this.handler = handler;
     this.#events = events;
     this.#stops = events;
-    this.#writes = events === 0 ? "unknown" : "synchronously";
+    this.writeStyle = events === 0 ? "unknown" : "sync";
   }
 
   get channel(): Channel {
@@ -430,30 +430,12 @@ export class Context implements ChannelHandlerContext {
   passWrite(message: unknown, promise: ChannelPromise): void {
     const ctx = this.previous(E.WRITE);
     try {
-      if (ctx.#writes === "synchronously") ctx.#watchWrite(ctx.handler.write!(ctx, message, promise), message, promise);
-      else ctx.#followWrite(message, promise);
+      if (ctx.writeStyle !== "sync") return followWrite(ctx, message, promise);
+      const result = ctx.handler.write!(ctx, message, promise);
+      if (result !== undefined && result instanceof Promise) holdWrite(ctx, result, message, promise, undefined);
     } catch (error) {
       this.pipeline.errors.operationThrew(ctx, error, E.WRITE, promise);
     }
-  }
-
-  #followWrite(message: unknown, promise: ChannelPromise): void {
-    const errand = new Errand(this);
-    if (this.#writes === "unknown") this.#writes = "synchronously";
-    let result;
-    try {
-      result = errand.run(() => this.handler.write!(this, message, promise));
-    } finally {
-      if (!(result instanceof Promise)) errand.end();
-    }
-    this.#watchWrite(result, message, promise, errand);
-  }
-
-  #watchWrite(result: unknown, message: unknown, promise: ChannelPromise, errand?: Errand): void {
-    if (result === undefined || !(result instanceof Promise)) return;
-    this.#writes = "asynchronously";
-    this.#watch(result, E.WRITE, promise);
-    this.pipeline.holdWrites().awaitWrite(this, result, message, errand);
   }
 
   flush(): this {

@@ -4,7 +4,7 @@ import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, deno, ROOT } from "../support/process.ts";
-import { echo, test, TRANSPORTS, turns } from "../support/scope.ts";
+import { echo, eventually, test, TRANSPORTS, turns } from "../support/scope.ts";
 import { lines, Puppet } from "../support/scripted.ts";
 
 const tenant = new AsyncLocalStorage<string>();
@@ -117,4 +117,30 @@ test("an EmbeddedChannel with no store of its own gives handlers that of the tes
   const channel = new net.EmbeddedChannel({ channelRead: () => seen.push(tenant.getStore()) });
   for (const name of ["a", "b"]) tenant.run(name, () => channel.writeInbound(1));
   assertEquals(seen, ["a", "b"]);
+});
+
+test("an entered store lasts also where the input has waited, and one for a single message does not", async (t) => {
+  const seen: unknown[] = [];
+  const { socket } = await Puppet.open(t.group.next(), {
+    channelRead: (ctx, bytes) => ctx.fireChannelRead(`${bytes}`) && net.release(bytes),
+  }, {
+    channelRead(ctx, text: string) {
+      for (const word of text.split(" ")) {
+        if (word === "traced") tenant.run("trace", () => ctx.fireChannelRead(word));
+        else ctx.fireChannelRead(word);
+      }
+    },
+  }, {
+    async channelRead(_ctx, word: string) {
+      if (word.startsWith("=")) tenant.enterWith(word);
+      else seen.push(tenant.getStore());
+      await turns(1);
+    },
+  });
+  socket.receive("? =alice ? traced ?");
+  await eventually(() => seen.length === 4);
+  socket.receive("? =bob ?");
+  await eventually(() => seen.length === 6);
+  await turns();
+  assertEquals(seen, [undefined, "=alice", "trace", "=alice", "=alice", "=bob"]);
 });

@@ -3,7 +3,7 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import * as net from "@sluice/net";
 import { assertSameBytes, payload, utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
-import { echo, eventually, test, turns } from "../support/scope.ts";
+import { DENO, echo, eventually, test, turns } from "../support/scope.ts";
 import { outbound, Puppet } from "../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
@@ -212,3 +212,26 @@ test("a busy handler is not disturbed by a few events while it awaits a reply", 
   socket.receive("reply\n");
   assertEquals((await probe.received(1)).messages, ["request"]);
 });
+
+test("async calls that hold no events pause the input when very many are pending", async (t) => {
+  for (const method of ["exceptionCaught", "userEventTriggered"]) {
+    const gate = Promise.withResolvers<void>();
+    const pending: unknown[] = [];
+    const { socket } = await Puppet.open(t.group.next(), new net.JsonLinesDecoder(), {
+      channelRead: (ctx, value) => ctx.fireUserEventTriggered(value),
+    }, { [method]: (_ctx: unknown, event: unknown) => pending.push(event) && gate.promise });
+    socket.receive((method === "exceptionCaught" ? "x\n" : "1\n").repeat(1500));
+    assertEquals([pending.length, socket.isReading], [1024, false]);
+    gate.resolve();
+    await turns();
+    assertEquals([pending.length, socket.isReading], [1500, true]);
+  }
+});
+
+test("a pool keeps a channel that is only paused, as it is just after a TLS handshake", async (t) => {
+  await using pool = new net.ChannelPool(t.client().remoteAddress(await t.listen({})));
+  const lease = await pool.acquire();
+  await lease.channel.pipeline.get(net.SslHandler)!.handshakeFuture;
+  lease.release();
+  assertEquals(pool.idleCount, 1);
+}, { ...DENO, tls: true });

@@ -407,10 +407,42 @@ test("a socket that lingers idly lets the process exit", async (t) => {
 test("a flush method that writes does not spin while the reading is paused", async (t) => {
   let flushes = 0;
   const { channel } = await Puppet.open(t.group.next(), {
-    flush: (ctx) => ++flushes && ctx.write(new Uint8Array(4)) && ctx.flush(),
+    flush(ctx) {
+      flushes++;
+      ctx.write(new Uint8Array(4));
+      ctx.flush();
+    },
   });
   channel.write(new Uint8Array(5 << 20));
   await turns();
   assertEquals(flushes, 1);
   channel.abort();
+});
+
+test("a server that awaits its replies and closes on an error handles all that a peer sent before it left", async (t) => {
+  const handled: unknown[] = [];
+  const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), {
+    async channelRead(ctx, line) {
+      handled.push(line);
+      await ctx.writeAndFlush(utf8("ok"));
+    },
+    exceptionCaught: (ctx) => ctx.close(),
+  });
+  socket.receive("a\nb\nc\nd\ne\n", reset());
+  socket.failWrite();
+  await channel.closeFuture;
+  await turns();
+  assertEquals(handled.join(""), "abcde");
+});
+
+test("a listener that flushes when its write has failed causes no second write", async (t) => {
+  const probe = new Probe();
+  const { socket, channel } = await Puppet.open(t.group.next(), probe);
+  for (const text of ["a", "b"]) channel.writeAndFlush(utf8(text)).addListener(() => channel.flush());
+  socket.write = () => {
+    throw new Deno.errors.BrokenPipe("again");
+  };
+  socket.failWrite();
+  socket.receive("413", reset());
+  assertEquals((await probe.saw("removed")).text, "413");
 });

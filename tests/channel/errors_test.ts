@@ -243,3 +243,116 @@ test("a failed write of the TLS handshake is reported", async (t) => {
   await turns();
   assertEquals([probe.errors, channel.closeCause instanceof net.SocketError], [[channel.closeCause], true]);
 });
+
+test("a reset during a close is reported if it loses output", async (t) => {
+  for (const isSent of [false, true]) {
+    const probe = new Probe();
+    const { socket, channel } = await Puppet.open(t.group.next(), probe);
+    channel.write(utf8("x"));
+    channel.close();
+    if (isSent) socket.take();
+    socket.receive(new Deno.errors.ConnectionReset("reset"));
+    await probe.saw("removed");
+    assertEquals(probe.errors.map(({ name }) => name), isSent ? [] : ["SocketError"]);
+  }
+});
+
+test("an overflow reaches exceptionCaught before the handlers are removed", async (t) => {
+  const probe = new Probe();
+  const { channel } = await Puppet.open(t.group.next(), probe);
+  channel.config.setOption(net.ChannelOption.MAX_PENDING_WRITE_BYTES, 1 << 20);
+  for (let i = 0; i < 3; i++) channel.writeAndFlush(new Uint8Array(1 << 20));
+  await probe.saw("removed");
+  assertEquals([probe.errors.map(({ name }) => name), probe.events.slice(-4)], [
+    ["WriteOverflowError"],
+    ["error", "inactive", "unregistered", "removed"],
+  ]);
+});
+
+test("a shutdownOutput() that finds the peer gone leaves the report to the reading", async (t) => {
+  const probe = new Probe();
+  const { socket, channel } = await Puppet.open(t.group.next(), probe);
+  const gone = Object.assign(new Deno.errors.NotConnected("gone"), { code: "ENOTCONN" });
+  Object.assign(socket, { shutdownOutput: () => Promise.reject(gone) });
+  channel.shutdownOutput();
+  await turns();
+  socket.receive("reply", new Deno.errors.ConnectionReset("reset"));
+  await probe.saw("removed");
+  assertEquals([probe.text, probe.errors], ["reply", [channel.closeCause]]);
+});
+
+test("an initializer's failure is reported although it has closed its own channel", async () => {
+  const backend = new EmbeddedChannel();
+  backend.close();
+  const channel = new EmbeddedChannel(async (channel) => {
+    await turns(1);
+    channel.close();
+    await backend.writeAndFlush("x");
+  });
+  await assertRejects(() => channel.settle(), net.ClosedChannelError, backend.id);
+});
+
+test("a close timeout that fails an initializer's write is reported", async () => {
+  let queue: net.PendingWriteQueue;
+  const channel = new EmbeddedChannel({
+    handlerAdded: (ctx) => queue = new net.PendingWriteQueue(ctx),
+    write: (_ctx, message, promise) => queue.add(message, promise),
+  }, async (channel) => {
+    const write = channel.write("x");
+    channel.close();
+    await write;
+  });
+  await turns(1);
+  channel.advanceTimeBy(30_000);
+  await turns(1);
+  await assertRejects(() => channel.settle(), net.ClosedChannelError, "Cannot finish closing");
+});
+
+test("an error behind the last chunk that a stream's consumer took is logged", async (t) => {
+  const channel = new EmbeddedChannel();
+  const { readable } = net.streams(channel);
+  channel.writeInbound("a");
+  channel.pipeline.fireExceptionCaught(new RangeError("boom"));
+  for await (const _ of readable) break;
+  await turns();
+  assertMatch(t.takeLogs(), /^Nobody received an error.*boom$/);
+});
+
+test("no async callback's failure becomes an unhandled rejection", async () => {
+  const fail = () => Promise.reject(new RangeError("boom"));
+  class Idle extends net.IdleStateHandler {
+    override channelIdle = fail;
+  }
+  const handlers: net.ChannelHandler[] = [
+    new Idle({ allIdleMillis: 100 }),
+    { handlerAdded: (ctx) => ctx.progress.watch(100, () => 100, fail) },
+    { handlerAdded: (ctx) => ctx.progress.watch(100, () => 100, boom) },
+    { handlerAdded: (ctx) => ctx.attach({ closeBegan: fail }), close() {} },
+    { handlerAdded: fail },
+  ];
+  for (const handler of handlers) {
+    const probe = new Probe();
+    const channel = new EmbeddedChannel(handler, probe);
+    channel.advanceTimeBy(150);
+    if (handler.close) channel.close();
+    await turns(1);
+    assertEquals([`${probe.errors}`, channel.closeCause !== undefined], [
+      "RangeError: boom",
+      handler.handlerAdded === fail,
+    ]);
+    await channel.abort();
+  }
+});
+
+test("a logger that fails, at once or later, falls back to the console", async () => {
+  const { error } = console;
+  const lines: unknown[] = [];
+  console.error = (_prefix, message) => lines.push(message);
+  for (const warn of [boom, () => Promise.reject(new Error("later"))]) {
+    net.setLogger({ ...console, warn });
+    net.log("warn", "line");
+  }
+  await turns(1);
+  console.error = error;
+  assertEquals(lines, ["line", "line"]);
+});

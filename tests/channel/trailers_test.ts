@@ -266,3 +266,71 @@ test("a close timeout that loses writes is reported once, unless each was observ
     assertEquals(probe.errors, isObserved ? [] : [channel.closeCause]);
   }
 });
+
+test("a write that reaches an async handler during a close may still become several", async () => {
+  const signer: net.ChannelHandler = {
+    async write(ctx, message, promise) {
+      await turns(1);
+      ctx.write("head");
+      ctx.write(message, promise);
+    },
+  };
+  const delay: net.ChannelHandler = { write: (ctx, it, promise) => turns(1).then(() => void ctx.write(it, promise)) };
+  const channel = new EmbeddedChannel(signer, delay);
+  channel.write("body");
+  await channel.close();
+  assertEquals(outbound(channel), ["head", "body"]);
+});
+
+test("a close that is awaited elsewhere waits for its handler's async write", async () => {
+  const channel = new EmbeddedChannel({
+    write: (ctx, message, promise) => turns(2).then(() => void ctx.write(message, promise)),
+    async userEventTriggered(ctx) {
+      channel.write("goodbye");
+      await ctx.close();
+    },
+  });
+  channel.pipeline.fireUserEventTriggered("idle");
+  await channel.closeFuture;
+  assertEquals(outbound(channel), ["goodbye"]);
+});
+
+test("a close from an async write waits for it, unless it awaits that close", async () => {
+  for (const awaitsClose of [false, true]) {
+    const channel = new EmbeddedChannel({
+      async write(ctx, message, promise) {
+        if (awaitsClose) ctx.write(message, promise);
+        const closed = channel.close();
+        await (awaitsClose ? closed : turns(2));
+        if (!awaitsClose) ctx.write(message, promise);
+      },
+    });
+    channel.write("bye");
+    await channel.closeFuture;
+    assertEquals([outbound(channel), channel.closeCause], [["bye"], undefined]);
+  }
+});
+
+test("a producer learns of a close, although an async write is pending", async () => {
+  const gate = Promise.withResolvers<void>();
+  const channel = new EmbeddedChannel({
+    write: (ctx, it, promise) => gate.promise.then(() => void ctx.write(it, promise)),
+  });
+  channel.write(1);
+  channel.close();
+  await assertRejects(() => channel.whenWritable(), net.ClosedChannelError);
+  gate.resolve();
+  await channel.closeFuture;
+});
+
+test("a handler with a queue sees an active channel in its close method too", () => {
+  const channel = new EmbeddedChannel({
+    ...queueing((queue) => queue.removeAndWriteAll()),
+    close(ctx, promise) {
+      if (channel.isActive) channel.write("BYE");
+      ctx.close(promise);
+    },
+  });
+  channel.close();
+  assertEquals(outbound(channel), ["BYE"]);
+});

@@ -4,7 +4,7 @@ import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
 import { importFromManual } from "../support/manual.ts";
 import { Probe } from "../support/probe.ts";
-import { test, testEachTransport, turns } from "../support/scope.ts";
+import { serverTls, test, testEachTransport, turns } from "../support/scope.ts";
 import { lines, outbound, Puppet } from "../support/scripted.ts";
 
 const { EmbeddedChannel, ReadTimeoutHandler, ReadTimeoutError } = net;
@@ -265,4 +265,30 @@ test("a write makes the next writerIdle event a first one again", () => {
   channel.writeOutbound("ping");
   channel.advanceTimeBy(110);
   assertEquals(probe.userEvents.map((event) => (event as net.IdleStateEvent).isFirst), [true, false, true]);
+});
+
+test("datagrams that we keep sending do not excuse a silent peer", async (t) => {
+  const bootstrap = () => new net.Bootstrap().group(t.group).channel(net.DenoDatagramChannel);
+  const silent = await bootstrap().handler({}).bind("127.0.0.1", 0);
+  const probe = new Probe();
+  const channel = await bootstrap().handler(({ pipeline }) => pipeline.addLast(new ReadTimeoutHandler(100), probe))
+    .connect(silent.localAddress!);
+  using _sending = channel.eventLoop.scheduleAtFixedRate(() => channel.writeAndFlush(new Uint8Array(60_000)), 0, 5);
+  assertInstanceOf(await probe.failed(), ReadTimeoutError);
+});
+
+test("the handshake timeout leaves out the time of our own initializer", async () => {
+  const gate = Promise.withResolvers<void>();
+  const probe = new Probe();
+  const channel = new EmbeddedChannel(async ({ pipeline }) => {
+    pipeline.addLast(serverTls.newHandler(), probe);
+    await gate.promise;
+  });
+  channel.advanceTimeBy(50_000);
+  gate.resolve();
+  await channel.settle();
+  channel.advanceTimeBy(9999);
+  assert(channel.isOpen);
+  channel.advanceTimeBy(2501);
+  assertInstanceOf(await probe.failed(), net.SslHandshakeError);
 });

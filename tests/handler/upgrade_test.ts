@@ -23,7 +23,7 @@ test("a line decoder starts afresh after an upgrade, also if it was skipping", (
     const decoder = new net.LineBasedFrameDecoder({ maxFrameLength: 12 });
     const channel = new EmbeddedChannel(decoder, new net.StringDecoder(), { exceptionCaught() {} });
     channel.writeInbound(utf8(`UPGRADE\n${rest}`));
-    assertEquals(upgrade(channel), expected);
+    assertEquals(upgrade(channel), [...expected]);
     channel.writeInbound(utf8("ok\nsecond line\n"));
     assertEquals(inbound(channel), ["UPGRADE", "ok", "second line"]);
   }

@@ -78,6 +78,12 @@ export class HeldWrites {
     return this.#asyncWrites.get(ctx) ?? 0;
   }
 
+  /** Counts an async `write` while its call runs, since a close that it makes before its first await must wait too. */
+  beginCall(ctx: Context): Disposable {
+    this.#addAsync(ctx, 1, 0);
+    return { [Symbol.dispose]: () => this.#addAsync(ctx, -1, 0) };
+  }
+
   /** A flush that overtakes an async `write` is repeated after it. */
   awaitWrite(ctx: Context, result: Promise<unknown>, message: unknown, errand: Errand | undefined): void {
     const core = this.#core;
