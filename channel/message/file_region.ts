@@ -2,6 +2,9 @@ import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
 import { checkInteger, checkOptions } from "../../internal/checks.ts";
 
+/** What is left of a region after its first bytes. */
+export let restOf: (region: FileRegion, skipped: number) => FileRegion;
+
 /**
  * A part of a file as an outbound message. The epoll transport sends it with `sendfile`; the Deno transport and TLS
  * read it in chunks, as fast as the peer takes them. It holds no descriptor until its turn comes, and can be written
@@ -28,6 +31,10 @@ export class FileRegion {
     this.path = path;
     this.position = position;
     this.count = count;
+  }
+
+  static {
+    restOf = ({ path, position, count }, skipped) => new FileRegion(path, position + skipped, count - skipped);
   }
 
   /** Checks a file, and describes `count` bytes (the rest) from `position` (0). Needs read permission for the file. */

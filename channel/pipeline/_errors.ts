@@ -98,7 +98,7 @@ export class ErrorRouter {
       if (event >= BIND) {
         this.report(ctx, error);
         this.operationThrew(ctx, error, event, promise);
-      } else if (this.#hasOutlastedPipeline(ctx)) this.handle(ctx, error);
+      } else if (this.#pipeline.core.isOver) this.handlerThrew(ctx, error); // In its turn it would find no handler.
       else ctx.deliver(EXCEPTION, error);
     });
     if (event < BIND) this.#pipeline.controlFlow().countCall(call);

@@ -20,8 +20,7 @@ type Additions = (string | HandlerOrInitializer)[];
 /** Kept so that all channels share one copy of each name. */
 const generatedNames = new Map<string, string[]>();
 
-function admit(given: unknown): ChannelHandler {
-  const handler = checkHandler(given);
+function admit(handler: HandlerOrInitializer): ChannelHandler {
   return typeof handler === "function" ? new FunctionInitializer(handler) : claim(handler);
 }
 
@@ -97,7 +96,7 @@ export class Pipeline implements ChannelPipeline {
   addLast(...additions: Additions): this {
     // One at a time, so that what an initializer adds comes before the handlers that follow it.
     if (additions.length === 1 || typeof additions[0] === "string") return this.#insert(this.tail.prev, additions);
-    for (const handler of additions) this.#insert(this.tail.prev, [checkHandler(handler)]);
+    for (const handler of additions.map(checkHandler)) this.#insert(this.tail.prev, [handler]);
     return this;
   }
 
@@ -165,7 +164,7 @@ export class Pipeline implements ChannelPipeline {
       throw new Error(`Cannot add "${name}": the pipeline already has a handler of that name`);
     }
     const added: Context[] = [];
-    for (const handler of additions.map(admit)) {
+    for (const handler of additions.map(checkHandler).map(admit)) {
       added.push(this.link(added.at(-1) ?? after, name ?? this.#generateName(handler), handler));
     }
     if (this.#state !== "waiting") {

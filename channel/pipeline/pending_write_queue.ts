@@ -6,6 +6,7 @@ import { estimateHeldSize } from "../config/size_estimator.ts";
 import { Packer } from "../core/_packer.ts";
 import { Entry, ENTRY_OVERHEAD, entryOfBytes, FileEntry } from "../core/_write_queue.ts";
 import { type ChannelFuture, ChannelPromise, futures } from "../loop/future.ts";
+import { FileRegion, restOf } from "../message/file_region.ts";
 import { Context } from "./_context.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
 
@@ -203,7 +204,7 @@ export class PendingWriteQueue {
   /** The entry's message. One that was packed, or taken in part, is replaced by a copy of what is left. */
   #unpack(entry: Entry): unknown {
     const { message, memory, start, length } = entry;
-    if (entry instanceof FileEntry && start > 0) throw new Error(`Cannot take ${message} whole: part of it was taken`);
+    if (message instanceof FileRegion && start > 0) return restOf(message, start);
     if (memory === undefined || (entry !== this.#cut && message !== memory)) return message;
     this.#cut = undefined;
     const bytes = memory.view(start, length);

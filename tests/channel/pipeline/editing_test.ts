@@ -302,3 +302,11 @@ test("with AUTO_READ off, an async stage that has passed nothing on asks again a
   await channel.settle();
   assertEquals(reads.length, 1);
 });
+
+test("an addition with something that is no handler changes nothing", () => {
+  const { pipeline } = new EmbeddedChannel();
+  const probe = new Probe();
+  assertThrows(() => pipeline.addFirst(probe, undefined as never), TypeError);
+  assertThrows(() => pipeline.addLast(probe, undefined as never), TypeError);
+  assertEquals(pipeline.addLast(probe).names, ["Probe#0"]);
+});

@@ -220,3 +220,20 @@ test("a listener's handler that throws after passing a connection on does not co
   await peer.write(utf8("a"));
   assertEquals([await readAll(peer, 1), seen], [utf8("a"), [error]]);
 });
+
+test("a rejection reaches its handler although the last events wait there", async () => {
+  const [event, read] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+  const caught: unknown[] = [];
+  const channel = new EmbeddedChannel({
+    userEventTriggered: () => event.promise,
+    channelRead: () => read.promise,
+    exceptionCaught: (_ctx, error) => caught.push(error),
+  });
+  channel.pipeline.fireUserEventTriggered("event").fireChannelRead("message");
+  await channel.close();
+  event.reject(error);
+  await turns(1);
+  read.resolve();
+  await channel.settle();
+  assertEquals(caught, [error]);
+});

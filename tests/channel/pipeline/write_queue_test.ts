@@ -122,7 +122,7 @@ test("the rest of a write that was cut keeps its type, and can be cut again", (t
   }
 });
 
-test("a file region is passed on whole, but not once part of it has been taken", async (t) => {
+test("a file region is passed on as it came, or as what is left of it", async (t) => {
   const { channel, queue } = queueing();
   const region = await fileOf(t, "abcd");
   channel.write(region);
@@ -130,8 +130,9 @@ test("a file region is passed on whole, but not once part of it has been taken",
   queue.removeAndWrite();
   assertStrictEquals(channel.flush().readOutbound(), region);
   assertEquals(take(queue, 1), "a");
-  assertThrows(() => queue.removeAndWrite(), Error, "part of it was taken");
-  assertEquals(take(queue, 9), "bcd");
+  channel.pipeline.remove(channel.pipeline.names[0]);
+  const { path, position, count } = channel.readOutbound<net.FileRegion>()!;
+  assertEquals([path, position, count, channel.pendingWriteBytes], [region.path, 1, 3, 0]);
 });
 
 test("a write that cannot be read fails alone, and the next one can still be taken", (t) => {
