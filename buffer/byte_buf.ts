@@ -291,8 +291,8 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** Appends text. A character that the encoding lacks throws a `RangeError`. */
   writeString(text: string, encoding: TextEncoding = "utf-8"): this {
     const memory = this.memory;
-    const isDirect = (encoding === "utf-8" || encoding === "latin1") && typeof text === "string" &&
-      text.length <= this.#room - this.#writer && memory.refCnt > 0 && memory.isContiguous;
+    const isDirect = typeof text === "string" && text.length <= this.#room - this.#writer && memory.refCnt > 0 &&
+      memory.isContiguous && alwaysFits(text, encoding, this.#maxCapacity - this.#writer);
     if (isDirect) memory.unshare();
     if (isDirect && storeAscii(text, memory.bytes, this.#offset + this.#writer)) this.reserve(text.length);
     else this.writeBytes(encodeText(text, encoding));
@@ -628,4 +628,10 @@ export interface ByteBuf {
 export function checkBytes(bytes: Uint8Array): Uint8Array {
   if (bytes instanceof Uint8Array) return bytes;
   throw new TypeError(`Cannot take bytes from a ${typeof bytes}: expected a Uint8Array or a ByteBuf`);
+}
+
+/** Whether text can be written a byte at a time, because a character that is not ASCII could not make it fail halfway. */
+function alwaysFits(text: string, encoding: TextEncoding, room: number): boolean {
+  if (encoding === "utf-8") return 3 * text.length <= room;
+  return encoding === "latin1" && !/[\u0100-\uffff]/.test(text);
 }

@@ -28,7 +28,8 @@ export function toAsciiName(name: string): string | undefined {
   if (/[\s/\\?#@:%[\]]/.test(name)) return undefined;
   // The suffix stops the URL parser from reading a name such as "127.1" as a number.
   const ascii = URL.parse(`http://${name}.x`)?.hostname.slice(0, -2);
-  const isValid = ascii !== undefined && ascii.length <= 254 && /^(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?$/.test(ascii);
+  const isValid = ascii !== undefined && ascii.replace(/\.$/, "").length <= 253 &&
+    /^(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?$/.test(ascii);
   return isValid ? ascii : undefined;
 }
 

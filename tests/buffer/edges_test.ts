@@ -338,3 +338,10 @@ Deno.test("a very long chain of composites, each added while it was empty, is re
   chain[0].release();
   assertEquals(chain.at(-1)!.refCnt, 0);
 });
+
+Deno.test("text that cannot be written changes no byte", () => {
+  const whole = net.Unpooled.copiedBuffer("abcd");
+  assertThrows(() => whole.slice(0, 2).clear().writeString("Xé"), RangeError);
+  assertThrows(() => whole.duplicate().clear().writeString("X€", "latin1"), RangeError);
+  assertEquals(`${whole}`, "abcd");
+});

@@ -75,7 +75,7 @@ test("a host name may have labels of 63 characters, and 253 in all before its la
   for (const name of [longest, `${longest}.`, "_a-1.test", "127.1", "notlocalhost", "localhost.test"]) {
     assertEquals(await resolver.resolve(name), "127.0.0.2");
   }
-  for (const name of [`${longest}a.`, `${"a".repeat(64)}.test`, "a<b", "a!b", "me@a", "a/b", "%61"]) {
+  for (const name of [`${longest}a.`, `${longest}a`, `${"a".repeat(64)}.test`, "a<b", "a!b", "me@a", "a/b", "%61"]) {
     await assertRejects(() => resolver.resolve(name), net.UnknownHostError, "not a host name");
   }
 });
