@@ -13,7 +13,7 @@ export interface OpenRequest {
   readonly options: ReadonlyMap<ChannelOption<unknown>, unknown>;
   /** The address to connect from. */
   readonly localAddress?: SocketAddress;
-  /** Aborts when the socket is no longer wanted. */
+  /** Aborts when the socket is no longer wanted. It means nothing once the socket has been returned. */
   readonly signal: AbortSignal;
 }
 

@@ -24,11 +24,6 @@ export class Outputs implements ChannelStage {
     return outputs;
   }
 
-  static areWaiting(ctx: ChannelHandlerContext): boolean {
-    const outputs = stages.get(ctx);
-    return outputs !== undefined && outputs.#items.length > 0;
-  }
-
   /** Passes messages on as they are wanted, and then the error that ended their decoding. */
   add(messages: unknown[], error?: DecoderError): void {
     for (const message of messages) this.#items.push({ message });
@@ -38,10 +33,7 @@ export class Outputs implements ChannelStage {
 
   passOn(): boolean {
     const item = this.#items.shift();
-    if (item && "error" in item) {
-      if (this.#items.length > 0) this.#control.deliver();
-      throw item.error;
-    }
+    if (item && "error" in item) throw item.error;
     if (item) this.#ctx.fireChannelRead(item.message);
     return this.#items.length > 0;
   }
@@ -50,7 +42,10 @@ export class Outputs implements ChannelStage {
     const messages = [];
     for (const item of this.#items.takeAll()) {
       if ("message" in item) messages.push(item.message);
-      else if (reason === "removal") this.#ctx.fireExceptionCaught(item.error);
+      else if (reason === "removal") {
+        for (const earlier of messages.splice(0)) this.#ctx.fireChannelRead(earlier);
+        this.#ctx.fireExceptionCaught(item.error);
+      }
     }
     return messages;
   }

@@ -105,7 +105,9 @@ export abstract class ByteToMessageDecoder<O = unknown> implements ChannelHandle
   /** Reports an error that was waiting for its turn. The pipeline then passes the leftover bytes on. */
   handlerRemoved(ctx: ChannelHandlerContext): void {
     const error = this.#takeError();
-    if (error) ctx.fireExceptionCaught(error);
+    if (!error) return;
+    while (this.#out.length > 0) this.#passMessage(ctx);
+    ctx.fireExceptionCaught(error);
   }
 
   /** A subclass may have overridden `handlerAdded` without calling `super`. */

@@ -76,7 +76,12 @@ export abstract class MessageToMessageEncoder<I = unknown, O = unknown> implemen
     }
     const last = out.pop();
     for (const part of out) {
-      ctx.write(part).addListener(({ isSuccess, cause }) => isSuccess || promise.tryFailure(cause));
+      ctx.write(part).addListener(({ isSuccess, cause }) => {
+        if (isSuccess) return;
+        // The last part can overtake this one at an async handler.
+        if (promise.isSuccess) ctx.fireExceptionCaught(cause);
+        else promise.tryFailure(cause);
+      });
     }
     ctx.write(last, promise);
   }
@@ -97,8 +102,6 @@ export abstract class MessageToMessageEncoder<I = unknown, O = unknown> implemen
  * ```
  */
 export abstract class MessageToMessageDecoder<I = unknown, O = unknown> implements ChannelHandler {
-  #hasHeldOutputs = false;
-
   /** Pushes any number of messages to `out`. A throw costs only this message. */
   protected abstract decode(ctx: ChannelHandlerContext, message: I, out: O[]): void;
 
@@ -122,11 +125,7 @@ export abstract class MessageToMessageDecoder<I = unknown, O = unknown> implemen
   }
 
   #passOn(ctx: ChannelHandlerContext, out: unknown[], error: DecoderError | undefined): void {
-    const mustQueue = out.length > 1 || (this.#hasHeldOutputs && Outputs.areWaiting(ctx));
-    if (mustQueue && !ctx.isRemoved) {
-      this.#hasHeldOutputs = true;
-      return Outputs.of(ctx).add(out, error);
-    }
+    if (out.length > 1 && !ctx.isRemoved) return Outputs.of(ctx).add(out, error);
     for (const decoded of out) ctx.fireChannelRead(decoded);
     if (out.length === 0 && !ctx.channel.config.autoRead) ctx.read();
     if (error) throw error;

@@ -178,7 +178,7 @@ for (const [base, decoderOf] of Object.entries({ byte: byteDecoder, message: mes
     channel.runPendingTasks();
     assertEquals(inbound(channel), ["b"]);
     channel.pipeline.remove(decoder);
-    assertEquals(inbound(channel).sort(), ["DecoderError", "c", "d"]);
+    assertEquals(inbound(channel), ["c", "d", "DecoderError"]);
   });
 
   test(`a close drops the messages and the error that a ${base} decoder has yet to give`, (t) => {
@@ -298,4 +298,17 @@ test("a StringDecoder reports a cut-off character at the end of input, or when i
     end(channel);
     assertEquals(inbound(channel), ["a", "\uFFFD"]);
   }
+});
+
+test("a part that fails after its write has succeeded is reported", () => {
+  class Parts extends net.MessageToMessageEncoder {
+    encode = (_ctx: unknown, body: unknown, out: unknown[]) => out.push("head", body);
+  }
+  let head!: net.ChannelPromise;
+  const channel = new net.EmbeddedChannel({
+    write: (ctx, part, promise) => part === "head" ? head = promise : ctx.write(part, promise),
+  }, new Parts());
+  channel.writeOutbound("body");
+  head.setFailure(new RangeError("lost"));
+  assertThrows(() => channel.runPendingTasks(), RangeError, "lost");
 });
