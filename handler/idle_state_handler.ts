@@ -76,9 +76,7 @@ export class IdleStateHandler implements ChannelHandler {
 
   /** Notes the activity. */
   channelRead(ctx: ChannelHandlerContext, message: unknown): void {
-    // The clock is read at the start and the end of a batch, and not for each message.
-    if (!this.#isReading) this.#lastRead = ctx.progress.mark();
-    this.#isReading = true;
+    this.#isReading = true; // The clock is read at the end of the batch, and not for each message.
     ctx.fireChannelRead(message);
   }
 

@@ -435,7 +435,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     if (this.enterMembership("ended")) this.#loop.counters[OPEN_CHANNELS]--;
     if (wasJoined) pipeline.fireChannelUnregistered();
     pipeline.fire(TEARDOWN);
-    if (!pipeline.isTornDown && pipeline.flow?.hasBacklog) this.closer.watchLeftovers();
+    const isHeldUp = pipeline.flow?.hasBacklog || pipeline.flow?.isFinishingInput;
+    if (isHeldUp && !pipeline.isTornDown) this.closer.watchLeftovers();
   }
 
   tornDown(): void {

@@ -255,7 +255,7 @@ export class Output extends WriteQueue implements OutboundQueue {
     const core = this.#core;
     this.#sent += bytes;
     core.loop.counters[BYTES_WRITTEN] += bytes;
-    core.watchedProgress?.sent(bytes);
+    core.watchedProgress?.sent();
   }
 
   // Ending

@@ -9,7 +9,9 @@ const SEND_BUFFER = 4 << 20;
 const DOWNLOAD_BYTES = 128 << 10;
 /** Where the kernel's queue cannot be seen, the peer is taken to read this many bytes in a millisecond. */
 const SLOWEST_RATE = 64;
-/** But no timeout grows by more than this many times its own length for that. */
+/** That estimate is renewed only after this much output, so that heartbeats do not keep a download alive. */
+const ESTIMATE_STEP = 16 << 10;
+/** No timeout grows by more than this many times its own length for an estimate. */
 const MOST_EXTRA_PERIODS = 3;
 /** This end may keep the peer waiting for so many periods, and at least a minute, with no progress. Then it is stuck. */
 const PATIENT_PERIODS = 10;
@@ -30,8 +32,9 @@ export class Progress implements ChannelProgress {
   #workedAt: number;
   #movedAt: number;
   #holdsWrites = false;
-  /** What the kernel had yet to send at the last look, or else an estimate for the time of the last write. */
+  /** What the kernel had yet to send at the last look, or else an estimate. */
   #queued = 0;
+  #estimatedAt: number;
   #sentAtLook: number;
   #downloadedAt = -Infinity;
 
@@ -41,6 +44,7 @@ export class Progress implements ChannelProgress {
     this.#turnAt = now;
     this.#workedAt = now;
     this.#movedAt = now;
+    this.#estimatedAt = now;
     this.#sentAtLook = core.output.sent;
     this.#queued = this.#unsent ?? (core.output.isBlocked ? Math.min(core.output.sent, SEND_BUFFER) : 0);
     this.update();
@@ -100,14 +104,18 @@ export class Progress implements ChannelProgress {
   }
 
   /** The socket has taken bytes. */
-  sent(bytes: number): void {
+  sent(): void {
     const { loop, socket, output } = this.#core;
-    const now = loop.now();
-    if (!socket?.unsentBytes) {
-      const left = Math.max(0, this.#queued - (now - this.#movedAt) * SLOWEST_RATE);
+    const bytes = output.sent - this.#sentAtLook;
+    this.#movedAt = loop.now();
+    if (socket?.unsentBytes) {
+      if (bytes >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
+    } else if (bytes >= ESTIMATE_STEP) {
+      const left = Math.max(0, this.#queued - (this.#movedAt - this.#estimatedAt) * SLOWEST_RATE);
       this.#queued = Math.min(left + bytes, SEND_BUFFER);
-    } else if (output.sent - this.#sentAtLook >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
-    this.#movedAt = now;
+      this.#estimatedAt = this.#movedAt;
+      this.#sentAtLook = output.sent;
+    }
   }
 
   /** Must follow every change to what the channel is waiting for. */
@@ -138,7 +146,7 @@ export class Progress implements ChannelProgress {
   #downloadEnd(timeout: number): number {
     if (this.#core.transport.kind !== "stream") return -Infinity; // Datagrams leave whether anyone reads them or not.
     if (this.#lookAtKernel()) return this.#downloadedAt;
-    return this.#queued < DOWNLOAD_BYTES ? -Infinity : this.#movedAt + this.#blindMillis(this.#queued, timeout);
+    return this.#queued < DOWNLOAD_BYTES ? -Infinity : this.#estimatedAt + this.#blindMillis(this.#queued, timeout);
   }
 
   #blindMillis(bytes: number, timeout: number): number {

@@ -334,3 +334,47 @@ test("a handler with a queue sees an active channel in its close method too", ()
   channel.close();
   assertEquals(outbound(channel), ["BYE"]);
 });
+
+test("a close() behind the library's own sends no second trailer", () => {
+  const goodbye: net.ChannelHandler = {
+    close(ctx, promise) {
+      ctx.writeAndFlush("BYE");
+      ctx.close(promise);
+    },
+  };
+  const channel = new EmbeddedChannel({ close() {} }, goodbye);
+  channel.shutdownInput();
+  channel.close();
+  assertEquals(outbound(channel), ["BYE"]);
+});
+
+test("a close waits for the bytes that a removed handler took from its queue", () => {
+  let finish!: () => unknown;
+  const handler = queueing((queue) => {
+    const { bytes, promise } = queue.removeBytes(9);
+    finish = () => queue.writeInstead(bytes, promise);
+  });
+  const channel = new EmbeddedChannel(handler);
+  channel.writeAndFlush(utf8("body"));
+  channel.pipeline.remove(handler);
+  channel.close();
+  channel.runPendingTasks();
+  finish();
+  channel.runPendingTasks();
+  assertEquals([outbound(channel), channel.closeFuture.isDone], [["body"], true]);
+});
+
+test("a stage that never finishes its input holds the last events up only for the close timeout", () => {
+  const ends = [
+    (it: net.EmbeddedChannel) => it.shutdownInput(),
+    (it: net.EmbeddedChannel) => it.unsafe.closeForcibly(1),
+  ];
+  for (const end of ends) {
+    const probe = new Probe();
+    const stuck = { inputEnded: () => new Promise(() => {}) };
+    const channel = new EmbeddedChannel({ handlerAdded: (ctx) => ctx.attach(stuck) }, probe);
+    end(channel);
+    channel.advanceTimeBy(30_000);
+    assertEquals(probe.events.slice(-3), ["inactive", "unregistered", "removed"]);
+  }
+});

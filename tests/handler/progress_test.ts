@@ -148,7 +148,7 @@ test("a timeout that begins during a blocked write allows for what the kernel ha
     assertEquals(ctx.progress.outputIdleMillis(1000), 7000);
     socket.take(64);
     advance(90_000);
-    assertEquals(ctx.progress.silenceSince(start, LONG), 100_000 - (queued + 64) / 64);
+    assertEquals(ctx.progress.silenceSince(start, LONG), 100_000 - queued / 64);
   }
 });
 

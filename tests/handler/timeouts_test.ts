@@ -292,3 +292,13 @@ test("the handshake timeout leaves out the time of our own initializer", async (
   channel.advanceTimeBy(2501);
   assertInstanceOf(await probe.failed(), net.SslHandshakeError);
 });
+
+test("heartbeats after a download do not excuse a silent peer", async () => {
+  const { socket, channel, advance } = await onVirtualTime(new ReadTimeoutHandler(100));
+  for (let beats = 0; beats < 9; beats++) {
+    channel.writeAndFlush(new Uint8Array(beats === 0 ? 200_000 : 4));
+    socket.take();
+    advance(50);
+  }
+  assertInstanceOf(channel.closeCause, ReadTimeoutError);
+});

@@ -10,6 +10,9 @@ export function lacks(program: string): boolean {
   return isMissing;
 }
 
+/** Without the second, Deno looks up a name to check for a newer version. */
+const QUIET = { NO_COLOR: "1", DENO_NO_UPDATE_CHECK: "1" };
+
 /** A child process whose output, from both streams, can be awaited. Disposing kills it. */
 export class Child implements AsyncDisposable {
   readonly process: Deno.ChildProcess;
@@ -21,7 +24,7 @@ export class Child implements AsyncDisposable {
 
   constructor([program, ...args]: (string | number)[], env: Record<string, string> = {}) {
     const piped = { stdin: "piped", stdout: "piped", stderr: "piped" } as const;
-    const options = { args: args.map(String), cwd: ROOT, env: { NO_COLOR: "1", ...env }, ...piped };
+    const options = { args: args.map(String), cwd: ROOT, env: { ...QUIET, ...env }, ...piped };
     this.process = new Deno.Command(`${program}`, options).spawn();
     this.#stdin = this.process.stdin.getWriter();
     const read = async (stream: ReadableStream<Uint8Array<ArrayBuffer>>) => {

@@ -59,6 +59,10 @@ export class Ending {
     const { core } = this.#pipeline;
     const shutsDown = event === SHUTDOWN_OUTPUT && core.transport.kind === "stream" && core.enterOutput("ending");
     if (shutsDown) core.output.wakeWaiters();
+    // The library's own close may have passed some handlers while the channel was still open.
+    for (const ctx of this.#held.keys()) {
+      if (core.outputState === "ending" && this.#holds(ctx, CLOSE)) this.#leave(ctx, true);
+    }
     const errand = Errand.current;
     if (errand?.ctx?.pipeline === this.#pipeline) {
       core.loop.enqueueAfterMicrotasks(() => {
@@ -136,7 +140,7 @@ export class Ending {
   /** Whether anything has yet to pass the target: held writes, or the trailer of a shutdown. It flushes the queues. */
   #mustWait(event: number, target: Context): boolean {
     const { heldWrites } = this.#pipeline;
-    let mustWait = (heldWrites?.removedWriters ?? 0) > 0;
+    let mustWait = heldWrites?.isRemovedHandlerBusy ?? false;
     for (let ctx = target; ctx !== undefined; ctx = ctx.next) {
       if (this.#hasAsyncWrites(ctx)) mustWait = true;
       if (ctx === target) continue;

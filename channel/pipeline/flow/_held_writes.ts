@@ -45,9 +45,9 @@ export class HeldWrites {
     return this.#asyncWrites.size > 0;
   }
 
-  /** How many removed handlers still have async writes. They are unlinked, so that no event has to walk past them. */
-  get removedWriters(): number {
-    return this.#removedWriters;
+  /** Whether a removed handler still has writes. Such handlers are unlinked, so that no event has to walk past them. */
+  get isRemovedHandlerBusy(): boolean {
+    return this.#removedWriters > 0 || this.#queues.some((queue) => queue.ctx.isRemoved && queue.isBusy());
   }
 
   /**
@@ -106,7 +106,7 @@ export class HeldWrites {
     result.then(settled, settled);
     this.#addAsync(ctx, 1, weight);
     // The handler has the write already, so only the channel is left to fail.
-    if (isOver && core.phase !== "closed") core.fail(overflowError(core.channel, this.#asyncBytes, maxPending));
+    if (isOver) core.fail(overflowError(core.channel, this.#asyncBytes, maxPending));
   }
 
   /** An async write awaits a close or a shutdown, which must not wait for it in turn. */
@@ -170,8 +170,8 @@ export class HeldWrites {
   /** Writes on what a handler has left in its queues. */
   handlerRemoved(ctx: Context): void {
     const left = this.#queues.filter((queue) => queue.ctx === ctx && queue.isBusy());
-    this.#queues = this.#queues.filter((queue) => queue.ctx !== ctx);
     for (const queue of left) queue.writeAll();
+    this.#queues = this.#queues.filter((queue) => !queue.ctx.isRemoved || queue.isBusy());
     if (left.length > 0) ctx.flush();
     this.changed(true);
   }

@@ -260,7 +260,9 @@ export class StageDriver implements StageControl {
 
   /** Drops its input, unless the stage is at work on it. Then it is dropped after that step. */
   dropInput(): void {
-    if (!this.#isRunning) this.#drop();
+    if (this.#isRunning) return;
+    this.#drop();
+    if (this.#told === "delaying") this.#ctx.pipeline.core.execute(() => this.#run());
   }
 
   #drop(): void {
@@ -375,6 +377,7 @@ export class StageDriver implements StageControl {
     if (this.#hasInput || this.#told === "no") return;
     const isOutdated = core.dropsInput || (ends[0].isWhole && ends.length > 1 && !core.isOpen);
     if (this.#told === "delaying" && !isOutdated) return;
+    this.#told = "yes";
     this.#ends = undefined;
     for (const end of ends) this.#pass(end);
   }
