@@ -3,6 +3,8 @@
 import { fileURLToPath } from "node:url";
 
 const cwd = fileURLToPath(new URL("..", import.meta.url));
+// Deno would look up a name to check for a newer version, and the tests must not reach the system's name server.
+Deno.env.set("DENO_NO_UPDATE_CHECK", "1");
 
 async function canLoadStd(): Promise<boolean> {
   const args = ["cache", "--quiet", "tests/support/std_probe.ts"];

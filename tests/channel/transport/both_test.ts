@@ -8,7 +8,6 @@ import { DENO, echo, EPOLL, eventually, notLinux, test, testEachTransport } from
 
 const O = net.ChannelOption;
 /** Keeps a child process from looking for a newer Deno. */
-const OFFLINE = { DENO_NO_UPDATE_CHECK: "1" };
 const noLibc = !Epoll.isAvailable;
 const descriptors = () => [...Deno.readDirSync("/proc/self/fd")].map(({ name }) => Number(name));
 
@@ -305,6 +304,6 @@ testEachTransport("a Unix socket needs net, read and write permission, and a reg
     `--allow-read=${all},${noNet},${noWrite},${file}`,
     `--allow-write=${all},${noNet},${noRead}`,
   ];
-  const { text } = await new Child(script(source, "--allow-ffi", ...flags), OFFLINE).finish();
+  const { text } = await new Child(script(source, "--allow-ffi", ...flags)).finish();
   assertEquals(text, `ok\n${"NotCapable\n".repeat(4)}`);
 }, notLinux);

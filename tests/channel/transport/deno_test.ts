@@ -8,7 +8,6 @@ import { DENO, echo, eventually, notLinux, type Scope, test, turns } from "../..
 
 const O = net.ChannelOption;
 /** Keeps a child process from looking for a newer Deno. */
-const OFFLINE = { DENO_NO_UPDATE_CHECK: "1" };
 const testUnstable = (name: string, run: (t: Scope) => unknown) =>
   test(name, run, DENO, notLinux || !("listenDatagram" in Deno));
 const udp = (t: Scope, handler: net.ChannelHandler = {}) =>
@@ -116,7 +115,7 @@ test("a socket that lingers for a silent peer lets the process exit", async (t) 
       .connect("127.0.0.1", ${port});
     client.write(new Uint8Array(1));
     await client.close();`;
-  assertEquals(await t.stack.use(new Child(script(source, "--allow-net"), OFFLINE)).finish(), { code: 0, text: "" });
+  assertEquals(await t.stack.use(new Child(script(source, "--allow-net"))).finish(), { code: 0, text: "" });
 });
 
 testUnstable("UDP connects from loopback to a peer on loopback, or from the address that it is given", async (t) => {

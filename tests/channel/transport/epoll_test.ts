@@ -9,7 +9,6 @@ import { echo, EPOLL, eventually, type Options, type Scope, test, turns } from "
 
 const O = net.ChannelOption;
 /** Keeps a child process from looking for a newer Deno. */
-const OFFLINE = { DENO_NO_UPDATE_CHECK: "1" };
 const testEpoll = (name: string, run: (t: Scope) => unknown) => test(`epoll: ${name}`, run, EPOLL, !Epoll.isAvailable);
 const block = (millis: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis);
 
@@ -202,7 +201,7 @@ testEpoll("a connect that runs out of descriptors at any step says so, and gives
       files.pop().close();
     }`;
   const command = ["sh", "-c", 'ulimit -n 80 && exec "$@"', "sh", ...script(source, "-A")];
-  assertEquals((await new Child(command, OFFLINE).finish()).text, `${"EMFILE\n".repeat(4)}ok\n`);
+  assertEquals((await new Child(command).finish()).text, `${"EMFILE\n".repeat(4)}ok\n`);
 });
 
 testEpoll("an empty socket path is refused", async (t) => {
@@ -256,7 +255,7 @@ testEpoll("a relative socket path is allowed by its full path, and its file goes
     Deno.chdir("elsewhere");
     await server.close();`;
   const flags = ["--allow-ffi", `--allow-net=unix:${path}`, `-R=${directory}`, `-W=${directory}`];
-  assertEquals(await new Child(script(source, ...flags), OFFLINE).finish(), { code: 0, text: "" });
+  assertEquals(await new Child(script(source, ...flags)).finish(), { code: 0, text: "" });
   await assertRejects(() => Deno.lstat(path), Deno.errors.NotFound);
 });
 
@@ -268,7 +267,7 @@ testEpoll("an abstract socket needs only net permission", async () => {
     Deno.permissions.revokeSync({ name: "net" });
     console.log(await bind());`;
   assertEquals(
-    (await new Child(script(source, "--allow-ffi", "--allow-net"), OFFLINE).finish()).text,
+    (await new Child(script(source, "--allow-ffi", "--allow-net")).finish()).text,
     "ok\nNotCapable\n",
   );
 });
@@ -280,7 +279,7 @@ testEpoll("an allowed name does not lead to a denied address", async (t) => {
     .then((channel) => channel.abort(), (error) => console.log(error.cause.message));`;
   const flags = ["--allow-ffi", "--allow-net=localhost", "--deny-net=127.0.0.1"];
   assertMatch(
-    (await new Child(script(source, ...flags), OFFLINE).finish()).text,
+    (await new Child(script(source, ...flags)).finish()).text,
     /^Requires net access to "127.0.0.1:/,
   );
 });
@@ -293,6 +292,6 @@ testEpoll("where it is unavailable, it names what is missing, and neither channe
     for (const Channel of [epoll.EpollSocketChannel, epoll.EpollServerSocketChannel]) {
       await Promise.try(() => new Channel()).catch((error) => console.log(error.message));
     }`;
-  const { text } = await new Child(script(source), OFFLINE).finish();
+  const { text } = await new Child(script(source)).finish();
   assertMatch(text, /^.*darwin on aarch64.*\n.*linux on riscv64.*\n(.*without a list of paths.*\n){3}$/);
 });
