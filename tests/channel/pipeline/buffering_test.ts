@@ -1,11 +1,11 @@
 // What any handler can do: pause input, queue writes and keep input.
 import { assert, assertEquals, assertInstanceOf, assertRejects, assertStrictEquals, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
-import { join, payload, utf8 } from "../support/bytes.ts";
-import { importFromManual } from "../support/manual.ts";
-import { Probe } from "../support/probe.ts";
-import { DENO, test, turns } from "../support/scope.ts";
-import { inbound, lines, outbound, Puppet } from "../support/scripted.ts";
+import { join, payload, utf8 } from "../../support/bytes.ts";
+import { importFromManual } from "../../support/manual.ts";
+import { Probe } from "../../support/probe.ts";
+import { DENO, test, turns } from "../../support/scope.ts";
+import { inbound, lines, outbound, Puppet } from "../../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
 const { EmbeddedChannel, ChannelOption: O } = net;

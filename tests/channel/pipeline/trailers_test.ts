@@ -1,11 +1,11 @@
 // The way of close() and shutdownOutput() through handlers that hold writes, send trailers or shake hands.
 import { assert, assertEquals, assertInstanceOf, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
-import { utf8 } from "../support/bytes.ts";
-import { importFromManual } from "../support/manual.ts";
-import { Probe } from "../support/probe.ts";
-import { eventually, test, testEachTransport, turns } from "../support/scope.ts";
-import { lines, outbound, Puppet } from "../support/scripted.ts";
+import { utf8 } from "../../support/bytes.ts";
+import { importFromManual } from "../../support/manual.ts";
+import { Probe } from "../../support/probe.ts";
+import { eventually, test, testEachTransport, turns } from "../../support/scope.ts";
+import { lines, outbound, Puppet } from "../../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
 const { EmbeddedChannel } = net;

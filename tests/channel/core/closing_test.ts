@@ -1,8 +1,8 @@
 import { assert, assertEquals, assertInstanceOf, assertRejects, assertStrictEquals } from "@std/assert";
 import * as net from "@sluice/net";
-import { readAll, utf8 } from "../support/bytes.ts";
-import { Probe } from "../support/probe.ts";
-import { Child, script } from "../support/process.ts";
+import { readAll, utf8 } from "../../support/bytes.ts";
+import { Probe } from "../../support/probe.ts";
+import { Child, script } from "../../support/process.ts";
 import {
   clientTls,
   EPOLL,
@@ -12,8 +12,8 @@ import {
   testEachTransport,
   TRANSPORTS,
   turns,
-} from "../support/scope.ts";
-import { inbound, lines, outbound, Puppet } from "../support/scripted.ts";
+} from "../../support/scope.ts";
+import { inbound, lines, outbound, Puppet } from "../../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
 const { EmbeddedChannel, ChannelOption: O } = net;
