@@ -367,7 +367,7 @@ test("a close waits for the bytes that a removed handler took from its queue", (
 test("a stage that never finishes its input holds the last events up only for the close timeout", () => {
   const ends = [
     (it: net.EmbeddedChannel) => it.shutdownInput(),
-    (it: net.EmbeddedChannel) => it.unsafe.closeForcibly(1),
+    (it: net.EmbeddedChannel) => it.unsafe.closeForcibly(),
   ];
   for (const end of ends) {
     const probe = new Probe();
