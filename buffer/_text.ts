@@ -15,8 +15,9 @@ export function decodeText(memory: Memory, at: number, length: number, encoding:
     const units = codes[length] ??= Array.from({ length }, () => 0);
     let bits = 0;
     for (let i = 0; i < length; i++) {
-      units[i] = bytes[at + i];
-      bits |= units[i];
+      const byte = bytes[at + i];
+      units[i] = byte;
+      bits |= byte;
     }
     if (isLatin1 || bits < 0x80) return String.fromCharCode(...units);
   }

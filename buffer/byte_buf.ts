@@ -291,10 +291,12 @@ export class ByteBuf extends NumberAccessors implements ReferenceCounted, Dispos
   /** Appends text. A character that the encoding lacks throws a `RangeError`. */
   writeString(text: string, encoding: TextEncoding = "utf-8"): this {
     const memory = this.memory;
-    const isDirect = typeof text === "string" && text.length <= this.#room - this.#writer && memory.refCnt > 0 &&
-      memory.isContiguous && alwaysFits(text, encoding, this.#maxCapacity - this.#writer);
+    const at = this.#offset + this.#writer;
+    const isDirect = (encoding === "utf-8" || encoding === "latin1") && typeof text === "string" &&
+      text.length <= this.#room - this.#writer && memory.refCnt > 0 && memory.isContiguous &&
+      (at >= memory.clean || alwaysFits(text, encoding, this.#maxCapacity - this.#writer));
     if (isDirect) memory.unshare();
-    if (isDirect && storeAscii(text, memory.bytes, this.#offset + this.#writer)) this.reserve(text.length);
+    if (isDirect && storeAscii(text, memory.bytes, at)) this.reserve(text.length);
     else this.writeBytes(encodeText(text, encoding));
     return this;
   }
@@ -630,8 +632,10 @@ export function checkBytes(bytes: Uint8Array): Uint8Array {
   throw new TypeError(`Cannot take bytes from a ${typeof bytes}: expected a Uint8Array or a ByteBuf`);
 }
 
-/** Whether text can be written a byte at a time, because a character that is not ASCII could not make it fail halfway. */
-function alwaysFits(text: string, encoding: TextEncoding, room: number): boolean {
-  if (encoding === "utf-8") return 3 * text.length <= room;
-  return encoding === "latin1" && !/[\u0100-\uffff]/.test(text);
+/**
+ * Whether text can be written a byte at a time over bytes that someone may have seen, because a character that is not
+ * ASCII could not make it fail halfway.
+ */
+function alwaysFits(text: string, encoding: "utf-8" | "latin1", room: number): boolean {
+  return encoding === "utf-8" ? 3 * text.length <= room : !/[\u0100-\uffff]/.test(text);
 }

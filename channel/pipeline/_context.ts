@@ -430,6 +430,8 @@ export class Context implements ChannelHandlerContext {
   passWrite(message: unknown, promise: ChannelPromise): void {
     const ctx = this.previous(E.WRITE);
     try {
+      // The head's method does the same. A direct call can be inlined, and leaves the call below to real handlers.
+      if (ctx === this.pipeline.head) return this.pipeline.core.write(message, promise);
       if (ctx.writeStyle !== "sync") return followWrite(ctx, message, promise);
       const result = ctx.handler.write!(ctx, message, promise);
       if (result !== undefined && result instanceof Promise) holdWrite(ctx, result, message, promise, undefined);
@@ -446,7 +448,8 @@ export class Context implements ChannelHandlerContext {
 
   callFlush(): void {
     try {
-      this.#watch(this.handler.flush!(this), E.FLUSH);
+      if (this === this.pipeline.head) this.pipeline.core.flush();
+      else this.#watch(this.handler.flush!(this), E.FLUSH);
     } catch (error) {
       this.pipeline.errors.report(this, error);
     }
