@@ -5,7 +5,7 @@ import { type Attribute, AttributeCell, type AttributeKey } from "./attribute.ts
 import type { ChannelConfig } from "./config/channel_config.ts";
 import { Core } from "./core/_core.ts";
 import type { EventLoop } from "./loop/event_loop.ts";
-import { type ChannelFuture, ChannelPromise } from "./loop/future.ts";
+import { ChannelFuture, ChannelPromise } from "./loop/future.ts";
 import type { ChannelOutboundInvoker, ChannelPipeline } from "./pipeline/pipeline.ts";
 import type { AcceptedSocket, Transport, TransportKind } from "./transport.ts";
 import type { Unsafe } from "./unsafe.ts";
@@ -198,7 +198,8 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
 
   /** Closes at once, past the handlers, and fails the writes that are waiting. See `closeWithError` for the cause. */
   abort(cause?: unknown): ChannelFuture {
-    this.#core.abort(cause);
+    // Where the method itself is a listener, its argument is no cause.
+    this.#core.abort(cause instanceof Event || cause instanceof ChannelFuture ? undefined : cause);
     return this.closeFuture;
   }
 

@@ -27,7 +27,7 @@ export interface ChannelStreams<R, W> {
  */
 export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Channel): ChannelStreams<R, W> {
   const reader = messages(channel);
-  const iterator = reader[Symbol.asyncIterator]();
+  let iterator = reader[Symbol.asyncIterator]();
   const recheck = holdOpen(reader, () => writable.locked && !channel.isOutputShutdown);
   let isCancelled = false;
   const readable = new ReadableStream<R>({
@@ -58,6 +58,12 @@ export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Ch
     async abort() {
       await channel.closeFuture;
     },
+  });
+  channel.closeFuture.addListener(() => {
+    if (readable.locked) return;
+    // Nobody is reading. Leaving the loop lets the reader log the errors that wait, and a later read begins another.
+    iterator.return!();
+    iterator = reader[Symbol.asyncIterator]();
   });
   return { readable, writable };
 }

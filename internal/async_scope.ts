@@ -1,3 +1,5 @@
+import type { AsyncLocalStorage } from "node:async_hooks";
+
 /** The stores that every `AsyncLocalStorage` had at one moment. */
 export type AsyncScope = unknown;
 
@@ -42,4 +44,13 @@ function runInSnapshot<A>(snapshot: Snapshot, task: (argument: A) => unknown, ar
     task(argument);
     return currentScope();
   });
+}
+
+/** Makes a store. The module behind it is loaded only by a program that needs one. */
+export function newStore<T>(): AsyncLocalStorage<T> {
+  return new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage<T>)();
+}
+
+export function isAsyncFunction(method: unknown): boolean {
+  return Object.prototype.toString.call(method) === "[object AsyncFunction]";
 }

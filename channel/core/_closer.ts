@@ -3,7 +3,8 @@ import { ChannelOption } from "../config/option.ts";
 import { CloseTimeoutError, ShutdownTimeoutError, wrapError } from "../errors.ts";
 import type { Timer } from "../loop/_loop.ts";
 import { cascade, type ChannelPromise, futures } from "../loop/future.ts";
-import { CUT_OFF } from "../pipeline/_events.ts";
+import { CUT_OFF, endOf } from "../pipeline/_events.ts";
+import { MissedHalfClose } from "../pipeline/flow/_missed_half_close.ts";
 import { ChannelInputShutdownEvent } from "../pipeline/handler.ts";
 import type { InputEnd } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
@@ -25,6 +26,7 @@ export class Closer {
   #linger: Linger | undefined;
   #lastInput: LastInput | undefined;
   #afterLastInput: (() => void)[] | undefined;
+  #missedHalfClose: MissedHalfClose | undefined;
 
   constructor(core: Core) {
     this.#core = core;
@@ -57,9 +59,22 @@ export class Closer {
     const core = this.#core;
     if (!core.isOpen) return;
     if (end.failure !== undefined) return core.outputState === "open" ? this.closeWhenIdle() : this.closeGently();
-    if (!end.isWhole || !core.enterInput("delivered")) return;
+    if (!end.isWhole) return;
+    if (!core.enterInput("delivered")) return this.#missedHalfClose?.repeat();
     if (core.settings.allowHalfClosure) core.pipeline.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
     if (!core.settings.allowHalfClosure || core.outputState !== "open") this.closeWhenIdle();
+  }
+
+  /** The event of a half-close has reached the tail. */
+  halfCloseIgnored(): void {
+    const { pipeline } = this.#core;
+    if (pipeline.setUp) this.#missedHalfClose = new MissedHalfClose(pipeline);
+  }
+
+  /** An initializer has added handlers. The end of input goes round again, so that it follows their messages. */
+  handlersAdded(): void {
+    const core = this.#core;
+    if (this.#missedHalfClose) core.execute(() => core.pipeline.fireInputEnded(endOf(undefined)));
   }
 
   /** The socket has no more input, or has failed, after the channel stopped being open. */

@@ -37,6 +37,7 @@ export class Progress implements ChannelProgress {
   #estimatedAt: number;
   #sentAtLook: number;
   #downloadedAt = -Infinity;
+  #hasTimedOut = false;
 
   constructor(core: Core) {
     const now = core.loop.now();
@@ -48,6 +49,11 @@ export class Progress implements ChannelProgress {
     this.#sentAtLook = core.output.sent;
     this.#queued = this.#unsent ?? (core.output.isBlocked ? Math.min(core.output.sent, SEND_BUFFER) : 0);
     this.update();
+  }
+
+  /** Whether it was the expiry of a timeout that closed the channel. */
+  get hasTimedOut(): boolean {
+    return this.#hasTimedOut;
   }
 
   mark(): Mark {
@@ -75,12 +81,14 @@ export class Progress implements ChannelProgress {
 
   #expire(expire: () => unknown): void {
     const failed = (error: unknown): unknown => this.#core.pipeline.fireExceptionCaught(error);
+    const wasOpen = this.#core.isOpen;
     try {
       const result = expire();
       if (result instanceof Promise) result.catch(failed);
     } catch (error) {
       failed(error);
     }
+    if (wasOpen && !this.#core.isOpen) this.#hasTimedOut = true;
   }
 
   /** How long the socket has moved nothing, whatever the handlers hold. */

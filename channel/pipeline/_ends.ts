@@ -6,7 +6,7 @@ import { log } from "../logger.ts";
 import type { Context } from "./_context.ts";
 import { eventsOf } from "./_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
-import type { ChannelHandler } from "./handler.ts";
+import { type ChannelHandler, ChannelInputShutdownEvent } from "./handler.ts";
 import type { ChannelHandlerContext } from "./pipeline.ts";
 
 function core(ctx: ChannelHandlerContext): Core {
@@ -38,7 +38,10 @@ export const TAIL: ChannelHandler = {
   channelInactive: ignore,
   channelReadComplete: ignore,
   channelWritabilityChanged: ignore,
-  userEventTriggered: (_ctx, event) => discard(event),
+  userEventTriggered(ctx, event) {
+    if (event === ChannelInputShutdownEvent.INSTANCE) core(ctx).closer.halfCloseIgnored();
+    else discard(event);
+  },
   channelRead(ctx, message) {
     const { pipeline, transport } = core(ctx);
     if (transport.kind === "listener") pipeline.drop(message);

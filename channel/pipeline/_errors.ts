@@ -1,3 +1,5 @@
+import type { AsyncLocalStorage } from "node:async_hooks";
+import { isAsyncFunction, newStore } from "../../internal/async_scope.ts";
 import { codeOf } from "../../internal/errors.ts";
 import { ClosedChannelError, CloseTimeoutError } from "../errors.ts";
 import { log } from "../logger.ts";
@@ -5,6 +7,14 @@ import { type ChannelFuture, type ChannelPromise, futures } from "../loop/future
 import type { Context } from "./_context.ts";
 import { BIND, CLOSE, EXCEPTION } from "./_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
+
+/** A call of an `async exceptionCaught`. It has its router until it settles. */
+interface AsyncCall {
+  router: ErrorRouter | undefined;
+  error: unknown;
+}
+
+let asyncCalls: AsyncLocalStorage<AsyncCall> | undefined;
 
 /** Sees to it that every error of a channel reaches a handler or the logger, and only once. */
 export class ErrorRouter {
@@ -23,9 +33,11 @@ export class ErrorRouter {
     this.#pipeline = pipeline;
   }
 
-  /** The error that `exceptionCaught` is being called with. A close made meanwhile has it as its cause. */
+  /** The error that the running `exceptionCaught` was called with. A close that it makes has that as its cause. */
   get inHand(): unknown {
-    return this.#inHand;
+    if (this.#inHand !== undefined) return this.#inHand;
+    const call = asyncCalls?.getStore();
+    return call?.router === this ? call.error : undefined;
   }
 
   /** Whether a failed operation is about to be reported, unless a listener comes first. */
@@ -73,12 +85,26 @@ export class ErrorRouter {
     this.#inHand = error;
     this.#fired.set(this.#keyOf(error), ctx.stage ? "kept" : "handled");
     try {
-      const result = ctx.handler.exceptionCaught!(ctx, error);
+      const isAsync = isAsyncFunction(ctx.handler.exceptionCaught);
+      const result = isAsync ? this.#follow(ctx, error) : ctx.handler.exceptionCaught!(ctx, error);
       if (result instanceof Promise) this.#pipeline.controlFlow().countCall(result.catch(failed));
     } catch (failure) {
       failed(failure);
     }
     this.#inHand = outer;
+  }
+
+  /** Keeps the error in hand through whatever the method awaits. */
+  async #follow(ctx: Context, error: unknown): Promise<void> {
+    const call: AsyncCall = { router: this, error };
+    asyncCalls ??= newStore();
+    try {
+      await asyncCalls.run(call, () => ctx.handler.exceptionCaught!(ctx, error));
+    } finally {
+      // A timer that the method set keeps this record, but must not keep the channel.
+      call.router = undefined;
+      call.error = undefined;
+    }
   }
 
   /** Gives a handler its own error, ahead of any events that wait for it. */

@@ -171,6 +171,7 @@ export class Pipeline implements ChannelPipeline {
       for (const ctx of added) ctx.activate();
     }
     this.setUp?.unpark();
+    if (this.setUp && this.core.inputState === "delivered") this.core.closer.handlersAdded();
     // Nothing else would ever tell these handlers that the channel is gone.
     if (this.isTornDown) this.core.execute(() => this.tearDown());
     return this;
@@ -282,6 +283,15 @@ export class Pipeline implements ChannelPipeline {
   /** After a close, whether what a context passes on is dropped. A handshake further on still needs its input. */
   dropsInputAfter(ctx: Context): boolean {
     return !this.#flow?.hasHandshakeAfter(ctx);
+  }
+
+  /**
+   * Whether a handler's `channelInactive` may pass on what it has collected. A shutdown or a timeout is no verdict on the
+   * input, as another close may be.
+   */
+  get takesPartingMessages(): boolean {
+    const { inputState, watchedProgress } = this.core;
+    return this.#isInLastEvent && (inputState === "abandoned" || watchedProgress?.hasTimedOut === true);
   }
 
   /** Disposes of a message. On a listener that is a connection, which nobody else would close. */

@@ -160,3 +160,20 @@ test("a locked writable outlives the end of input, and fails when the channel cl
   channel.close();
   await assertRejects(() => piping, net.ClosedChannelError);
 });
+
+test("an error behind a readable that nobody reads any more is logged at the close, and can still be read", async (t) => {
+  const channel = new net.EmbeddedChannel();
+  const { readable } = net.streams<string>(channel);
+  const first = readable.getReader();
+  channel.writeInbound("a", "b");
+  await first.read();
+  first.releaseLock();
+  channel.unsafe.closeForcibly();
+  channel.pipeline.fireExceptionCaught(new RangeError("boom"));
+  channel.runPendingTasks();
+  await turns();
+  assert(/^Nobody received an error.*boom$/.test(t.takeLogs()));
+  const second = readable.getReader();
+  assertEquals((await second.read()).value, "b");
+  await assertRejects(() => second.read(), RangeError);
+});

@@ -302,3 +302,10 @@ test("heartbeats after a download do not excuse a silent peer", async () => {
   }
   assertInstanceOf(channel.closeCause, ReadTimeoutError);
 });
+
+test("the manual's timeout also runs when it is added to an active channel", async () => {
+  const { FirstMessageTimeout } = await importFromManual("buffering-handlers.md", "class FirstMessageTimeout");
+  const channel = new EmbeddedChannel();
+  channel.pipeline.addLast(new FirstMessageTimeout());
+  assertThrows(() => channel.advanceTimeBy(12_500), Error, "said nothing");
+});

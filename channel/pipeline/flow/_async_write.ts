@@ -1,4 +1,5 @@
 // The calls of a `write` method that may be async. A handler whose first call was not pays for none of this again.
+import { isAsyncFunction } from "../../../internal/async_scope.ts";
 import type { ChannelPromise } from "../../loop/future.ts";
 import type { Context } from "../_context.ts";
 import { WRITE } from "../_events.ts";
@@ -29,8 +30,4 @@ export function holdWrite(
   ctx.writeStyle = "async";
   ctx.pipeline.errors.watch(ctx, result, WRITE, promise);
   ctx.pipeline.holdWrites().awaitWrite(ctx, result, message, errand);
-}
-
-function isAsyncFunction(method: unknown): boolean {
-  return Object.prototype.toString.call(method) === "[object AsyncFunction]";
 }

@@ -1,4 +1,5 @@
 import type { AsyncLocalStorage } from "node:async_hooks";
+import { newStore } from "../../../internal/async_scope.ts";
 import type { Context } from "../_context.ts";
 
 let errands: AsyncLocalStorage<Errand> | undefined;
@@ -25,7 +26,7 @@ export class Errand {
   }
 
   run<T>(call: () => T): T {
-    errands ??= new (process.getBuiltinModule("node:async_hooks").AsyncLocalStorage<Errand>)();
+    errands ??= newStore();
     return errands.run(this, call);
   }
 

@@ -446,3 +446,93 @@ test("a listener that flushes when its write has failed causes no second write",
   socket.receive("413", reset());
   assertEquals((await probe.saw("removed")).text, "413");
 });
+
+test("CLOSE_ON_FAILURE leaves a failed channel its last input, and CLOSE does not", async (t) => {
+  const { CLOSE, CLOSE_ON_FAILURE } = net.ChannelFutureListener;
+  for (const [listener, expected] of [[CLOSE_ON_FAILURE, "refused"], [CLOSE, undefined]] as const) {
+    const reader = new net.MessageReader();
+    const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), reader);
+    channel.writeAndFlush(utf8("upload")).addListener(listener);
+    socket.failWrite();
+    socket.receive("refused\n", null);
+    await channel.closeFuture;
+    assertEquals(await reader.receive().catch(() => undefined), expected);
+    assertInstanceOf(channel.closeCause, net.SocketError);
+  }
+});
+
+test("an async exceptionCaught still answers its error after an await", async (t) => {
+  const closed = Promise.withResolvers<unknown>();
+  const reader = new net.MessageReader();
+  const { socket } = await Puppet.open(t.group.next(), ...lines(), {
+    async exceptionCaught(ctx) {
+      await turns(1);
+      closed.resolve(ctx.channel.close());
+    },
+  }, reader);
+  socket.receive("a\n", reset());
+  await closed.promise;
+  assertEquals(await reader.receive(), "a");
+});
+
+test("an async exceptionCaught gives its error as the cause to its own close, and to no other", async () => {
+  const error = new RangeError("boom");
+  const gate = Promise.withResolvers<void>();
+  const later = Promise.withResolvers<unknown>();
+  const stranger = new EmbeddedChannel();
+  const [closing, closedOutside, closedLater] = [
+    (ctx: Ctx) => [stranger.close(), ctx.close()],
+    () => {},
+    (ctx: Ctx) => setImmediate(() => later.resolve(ctx.close())),
+  ].map((then) =>
+    new EmbeddedChannel({
+      async exceptionCaught(ctx) {
+        await gate.promise;
+        then(ctx);
+      },
+    })
+  );
+  for (const channel of [closing, closedOutside, closedLater]) channel.pipeline.fireExceptionCaught(error);
+  closedOutside.close();
+  gate.resolve();
+  await turns();
+  closedLater.runPendingTasks();
+  await later.promise;
+  const causes = [closing, stranger, closedOutside, closedLater].map((channel) => channel.closeCause);
+  assertEquals(causes, [error, undefined, undefined, undefined]);
+});
+
+test("what channelInactive fires goes on after a timeout or a shutdown, but not after another close", async (t) => {
+  const batcher: net.ChannelHandler = {
+    channelInactive: (ctx) => ctx.fireChannelRead("batch").fireChannelInactive(),
+  };
+  const idle = () => new net.IdleStateHandler({ readerIdleMillis: 100 });
+  const cases: [net.ChannelHandler[], string[]][] = [
+    [[new net.ReadTimeoutHandler(100), { exceptionCaught() {} }], ["batch"]],
+    [[idle(), { userEventTriggered: (ctx) => ctx.close().channel.pipeline.fireChannelRead("early") }], ["batch"]],
+    [[idle(), { userEventTriggered() {} }], []],
+  ];
+  for (const [handlers, expected] of cases) {
+    const channel = new EmbeddedChannel(batcher, ...handlers);
+    channel.advanceTimeBy(150);
+    channel.close();
+    channel.runPendingTasks();
+    assertEquals(inbound(channel), expected);
+  }
+  const probe = new Probe();
+  await Puppet.open(t.group.next(), batcher, probe);
+  await t.group.shutdownGracefully();
+  assertEquals(probe.messages, ["batch"]);
+});
+
+test("abort can itself be a listener, and then has no cause", () => {
+  const [bySignal, byFuture] = [new EmbeddedChannel(), new EmbeddedChannel()];
+  const controller = new AbortController();
+  controller.signal.addEventListener("abort", bySignal.abort.bind(bySignal));
+  bySignal.closeFuture.addListener(byFuture.abort.bind(byFuture));
+  controller.abort();
+  for (const channel of [bySignal, byFuture]) {
+    channel.runPendingTasks();
+    assertEquals([channel.isOpen, channel.closeCause], [false, undefined]);
+  }
+});

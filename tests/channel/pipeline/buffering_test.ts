@@ -374,3 +374,29 @@ for (const how of ["a pause", "AUTO_READ"]) {
     assertEquals((await probe.saw("inactive")).text, "abc");
   }, { ...DENO, tls: true });
 }
+
+test("the manual's rate limiter keeps a rate that is finer than the timers", () => {
+  const channel = new EmbeddedChannel(...lines(), new RateLimiter(4000));
+  const { eventLoop } = channel;
+  const schedule = eventLoop.schedule.bind(eventLoop);
+  eventLoop.schedule = (task, delay) => schedule(task, delay + 2);
+  channel.writeInbound(utf8("a\n".repeat(1000)));
+  for (let i = 0; i < 1000; i++) channel.write(i);
+  channel.advanceTimeBy(100);
+  for (const count of [inbound(channel).length, outbound(channel).length]) {
+    assert(count > 390 && count <= 401, `${count}`);
+  }
+});
+
+test("a pause at the start of an async handler keeps a decoder that is not next to it from running ahead", async () => {
+  const channel = new EmbeddedChannel(...lines(), {
+    async channelRead(ctx) {
+      using _pause = ctx.pauseReading();
+      await turns(1);
+      for (const name of ctx.pipeline.names.reverse()) ctx.pipeline.remove(name);
+    },
+  });
+  channel.writeInbound(utf8("CONNECT\r\none\r\ntwo\r\n"));
+  await channel.settle();
+  assertEquals(inbound(channel).join(""), "one\r\ntwo\r\n");
+});

@@ -2,8 +2,8 @@
 import { assert, assertEquals, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
 import { Probe } from "../../support/probe.ts";
-import { closedPort, test, turns } from "../../support/scope.ts";
-import { inbound, Puppet } from "../../support/scripted.ts";
+import { closedPort, eventually, test, turns } from "../../support/scope.ts";
+import { inbound, lines, Puppet } from "../../support/scripted.ts";
 
 const { EmbeddedChannel } = net;
 const error = new RangeError("boom");
@@ -173,4 +173,31 @@ test("an initializer's own failure is reported after the connect has failed", as
   await assertRejects(() => connect, net.ConnectError);
   await probe.saw("removed");
   assertEquals(probe.errors, [error]);
+});
+
+test("a half-close that nobody took reaches what the initializer adds, once and after the messages", async (t) => {
+  const edits: ((pipeline: net.ChannelPipeline, relay: net.ChannelHandler) => unknown)[] = [
+    (pipeline, relay) => pipeline.addLast(relay).remove(net.MessageReader),
+    (pipeline, relay) => [pipeline.remove(net.MessageReader), pipeline.addLast({}).addLast(relay)],
+    (pipeline, relay) => pipeline.replace(net.MessageReader, relay),
+  ];
+  for (const edit of edits) {
+    const seen: string[] = [];
+    const witness = (name: string): net.ChannelHandler => ({
+      userEventTriggered: (ctx, event) => seen.push(`${name} end`) && ctx.fireUserEventTriggered(event),
+    });
+    const { socket, channel } = await Puppet.open(t.group.next(), async (channel) => {
+      channel.config.setOption(net.ChannelOption.ALLOW_HALF_CLOSURE, true);
+      channel.pipeline.addLast(...lines(), witness("early"));
+      await net.messages(channel).receive();
+      await eventually(() => seen.length > 0);
+      edit(channel.pipeline, { ...witness("relay"), channelRead: (_ctx, line) => seen.push(line as string) });
+    });
+    socket.receive("header\npayload\n", null);
+    await eventually(() => seen.includes("relay end"));
+    channel.pipeline.addLast(witness("too late"));
+    await turns();
+    assertEquals(seen, ["early end", "payload", "relay end"]);
+    channel.abort();
+  }
 });

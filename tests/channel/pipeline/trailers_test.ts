@@ -378,3 +378,21 @@ test("a stage that never finishes its input holds the last events up only for th
     assertEquals(probe.events.slice(-3), ["inactive", "unregistered", "removed"]);
   }
 });
+
+testEachTransport("the manual's credit handler gets its credit however long its queue is", async (t) => {
+  const { Credit } = await importFromManual("buffering-handlers.md", "class Credit");
+  const probe = new Probe();
+  const address = await t.listen((channel) => {
+    channel.pipeline.addLast(...lines(), new net.StringEncoder(), new Credit());
+    for (let i = 0; i < 100; i++) channel.write(`${"x".repeat(50_000)}\n`);
+    channel.flush();
+  });
+  const client = await t.client(({ pipeline }) =>
+    pipeline.addLast(...lines(), {
+      channelRead: (ctx, line) => ctx.fireChannelRead(line).writeAndFlush(utf8("CREDIT\n")),
+    }, probe)
+  ).connect(address);
+  await client.writeAndFlush(utf8("CREDIT\n"));
+  await eventually(() => probe.messages.length === 100);
+  assertEquals(probe.errors, []);
+});
