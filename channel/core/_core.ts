@@ -431,6 +431,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     const closeFuture = this.#closeFuture;
     if (closeFuture) pipeline.runLastEvent(() => futures.settle(closeFuture, true, undefined));
     pipeline.fireInputEnded(CUT_OFF);
+    // Any other close may be a verdict on the input, such as a failed log-in.
+    if (this.inputState === "abandoned" || this.#progress?.hasTimedOut) this.enterInput("parting");
     if (this.wasActive) pipeline.fireChannelInactive();
     if (this.enterMembership("ended")) this.#loop.counters[OPEN_CHANNELS]--;
     if (wasJoined) pipeline.fireChannelUnregistered();

@@ -28,7 +28,9 @@ type Input =
   /** The library gave the rest up, as at a shutdown. No message is passed on, but a reader keeps those that it has ready. */
   | "abandoned"
   /** The user closed the channel, so no message is handled, wherever it waits. */
-  | "dropping";
+  | "dropping"
+  /** What waited was dropped by a shutdown or a timeout. Now `channelInactive` may pass on what a handler has collected. */
+  | "parting";
 
 type Output =
   | "open"
@@ -69,8 +71,9 @@ const INPUTS: Table<Input> = {
   stopped: ["ended", "abandoned", "dropping"],
   ended: ["delivered", "abandoned", "dropping"],
   delivered: ["dropping"],
-  abandoned: ["dropping"],
-  dropping: [],
+  abandoned: ["dropping", "parting"],
+  dropping: ["parting"],
+  parting: ["abandoned", "dropping"],
 };
 
 const OUTPUTS: Table<Output> = {

@@ -19,9 +19,9 @@ export const ChannelFutureListener: {
 } = {
   CLOSE: (future) => future.channel.close(),
   CLOSE_ON_FAILURE({ isSuccess, channel, cause }) {
-    // A channel that has already failed is left to deliver the peer's last input, which a close would drop.
-    if (isSuccess || (!channel.isOpen && channel.closeCause !== undefined)) return;
-    if (channel.isOpen) (channel.unsafe as Core).blame(cause);
+    // A channel that has closed by itself is left to deliver the peer's last input, which a close would drop.
+    if (isSuccess || !channel.isOpen) return;
+    (channel.unsafe as Core).blame(cause);
     channel.close();
   },
   FIRE_EXCEPTION_ON_FAILURE: ({ isSuccess, channel, cause }) =>

@@ -286,7 +286,7 @@ export class Context implements ChannelHandlerContext {
   /** After a close, only the message that a handler was in the middle of may still finish its way. */
   #drops(message: unknown): boolean {
     const isUnderWay = message === this.#current && this.#stage?.activity !== "handshaking";
-    return !isUnderWay && !this.pipeline.takesPartingMessages && this.pipeline.dropsInputAfter(this);
+    return !isUnderWay && this.pipeline.dropsInputAfter(this);
   }
 
   fireChannelRead(message: unknown): this {

@@ -285,15 +285,6 @@ export class Pipeline implements ChannelPipeline {
     return !this.#flow?.hasHandshakeAfter(ctx);
   }
 
-  /**
-   * Whether a handler's `channelInactive` may pass on what it has collected. A shutdown or a timeout is no verdict on the
-   * input, as another close may be.
-   */
-  get takesPartingMessages(): boolean {
-    const { inputState, watchedProgress } = this.core;
-    return this.#isInLastEvent && (inputState === "abandoned" || watchedProgress?.hasTimedOut === true);
-  }
-
   /** Disposes of a message. On a listener that is a connection, which nobody else would close. */
   drop(message: unknown): void {
     if (this.core.transport.kind === "listener") (message as Partial<Channel> | undefined)?.abort?.();

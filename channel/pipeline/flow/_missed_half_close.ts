@@ -14,13 +14,13 @@ export class MissedHalfClose {
     this.#markAfter(pipeline.head);
   }
 
-  /** Fires the event from the last handler that has had it, so that none has it twice. */
+  /** Fires the event again, from the first handler that has not had it. */
   repeat(): void {
-    const { head, tail } = this.#pipeline;
-    let from = tail.prev;
-    while (from !== head && !(this.#told.has(from) && from.takes(USER_EVENT))) from = from.prev;
-    this.#markAfter(from);
-    from.fireUserEventTriggered(ChannelInputShutdownEvent.INSTANCE);
+    let first = this.#pipeline.head.next;
+    while (first !== undefined && (this.#told.has(first) || !first.takes(USER_EVENT))) first = first.next;
+    if (first === undefined) return;
+    this.#markAfter(first.prev);
+    first.deliver(USER_EVENT, ChannelInputShutdownEvent.INSTANCE);
   }
 
   #markAfter(start: Context): void {

@@ -352,7 +352,8 @@ export class StageDriver implements StageControl {
   #tell(end: InputEnd): void {
     const ctx = this.#ctx;
     this.#told = "yes";
-    const isDropped = ctx.pipeline.core.dropsInput && this.#activity !== "handshaking";
+    const { dropsInput, inputState } = ctx.pipeline.core;
+    const isDropped = (dropsInput || inputState === "parting") && this.#activity !== "handshaking";
     const failed = (error: unknown): void => ctx.pipeline.errors.handlerThrew(ctx, error);
     let delay;
     try {

@@ -536,3 +536,37 @@ test("abort can itself be a listener, and then has no cause", () => {
     assertEquals([channel.isOpen, channel.closeCause], [false, undefined]);
   }
 });
+
+test("a last batch passes decoders and async handlers, until one of them closes", async (t) => {
+  for (const end of ["timeout", "shutdown"]) {
+    const group = t.stack.use(new net.EventLoopGroup());
+    const probe = new Probe();
+    await Puppet.open(
+      group.next(),
+      new net.ReadTimeoutHandler(end === "timeout" ? 10 : 60_000),
+      { channelInactive: (ctx) => ctx.fireChannelRead(utf8("a\nb\nBAD\nc\n")).fireChannelInactive() },
+      ...lines(),
+      {
+        async channelRead(ctx, line) {
+          await turns(1);
+          if (line === "BAD") ctx.close();
+          else ctx.fireChannelRead(line);
+        },
+      },
+      probe,
+    );
+    if (end === "shutdown") await group.shutdownGracefully();
+    await probe.saw("inactive");
+    assertEquals(probe.messages, ["a", "b"]);
+  }
+});
+
+test("CLOSE_ON_FAILURE leaves a reader its messages after the peer's orderly close", async (t) => {
+  const reader = new net.MessageReader();
+  const { socket, channel } = await Puppet.open(t.group.next(), ...lines(), reader);
+  socket.receive("a\n", null);
+  await channel.closeFuture;
+  const ack = channel.writeAndFlush(utf8("ack")).addListener(net.ChannelFutureListener.CLOSE_ON_FAILURE);
+  await assertRejects(() => ack.sync(), net.ClosedChannelError);
+  assertEquals(await reader.receive(), "a");
+});

@@ -201,3 +201,21 @@ test("a half-close that nobody took reaches what the initializer adds, once and 
     channel.abort();
   }
 });
+
+test("a half-close is repeated for a handler that is added before one that has had it", async (t) => {
+  const [relay, last] = [new Probe(), new Probe()];
+  const { socket, channel } = await Puppet.open(t.group.next(), async (channel) => {
+    channel.config.setOption(net.ChannelOption.ALLOW_HALF_CLOSURE, true);
+    channel.pipeline.addLast(new net.MessageReader(), {
+      userEventTriggered: (ctx, event) => last.userEvents.push(event) && ctx.fireUserEventTriggered(event),
+    });
+    await net.messages(channel).receive();
+    await eventually(() => last.userEvents.length > 0);
+    channel.pipeline.replace(net.MessageReader, relay);
+  });
+  socket.receive(null);
+  await eventually(() => relay.userEvents.length > 0);
+  await turns();
+  assertEquals(relay.userEvents, [net.ChannelInputShutdownEvent.INSTANCE]);
+  channel.abort();
+});

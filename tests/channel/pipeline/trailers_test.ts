@@ -396,3 +396,33 @@ testEachTransport("the manual's credit handler gets its credit however long its 
   await eventually(() => probe.messages.length === 100);
   assertEquals(probe.errors, []);
 });
+
+test("the manual's credit handler spends what it has at the peer's end, and then fails writes at once", async () => {
+  const { Credit } = await importFromManual("buffering-handlers.md", "class Credit");
+  const channel = new EmbeddedChannel(new Credit());
+  channel.config.setOption(net.ChannelOption.ALLOW_HALF_CLOSURE, true);
+  channel.writeInbound("CREDIT");
+  channel.write("a");
+  channel.shutdownInput();
+  assertEquals(outbound(channel), ["a"]);
+  await assertRejects(() => channel.writeAndFlush("b").sync(), Error, "No more credit");
+});
+
+test("a close method that awaits the work of inputEnded holds a later shutdown up", async (t) => {
+  const [began, gate] = [Promise.withResolvers<void>(), Promise.withResolvers<void>()];
+  const { socket } = await Puppet.open(t.group.next(), {
+    handlerAdded: (ctx) => ctx.attach({ inputEnded: () => (began.resolve(), gate.promise) }),
+    async close(ctx, promise) {
+      await gate.promise;
+      ctx.close(promise);
+    },
+  });
+  socket.receive(null);
+  await began.promise;
+  const shutdown = t.group.shutdownGracefully();
+  await turns();
+  assert(!socket.isClosed);
+  gate.resolve();
+  await shutdown;
+  assert(socket.isClosed);
+});
