@@ -78,6 +78,7 @@ export class Acceptor implements ChannelHandler<Channel> {
   }
 
   channelRead(_ctx: ChannelHandlerContext, child: Channel): void {
+    coreOf(child).captureScope();
     this.#waiting.push(child);
     this.admit();
   }

@@ -177,7 +177,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   #keepEntered(before: AsyncScope, after: AsyncScope): void {
-    if (after === before) return;
+    // What a listener's handler enters for one connection must not reach the next.
+    if (after === before || (this.transport.kind === "listener" && this.wasActive)) return;
     if (!isEmptyScope(this.#scope)) formerScopes.add(this.#scope as object);
     this.#scope = after;
   }

@@ -135,7 +135,8 @@ export class Input {
           this.#isRequested = false;
           hasDelivered = true;
           core.output.inputArrived();
-          core.pipeline.fireChannelRead(message);
+          if (core.transport.kind === "listener") this.#passConnection(message);
+          else core.pipeline.fireChannelRead(message);
         }
         if (!mayHaveMore) break;
       }
@@ -148,6 +149,12 @@ export class Input {
     else if (message === null) this.end();
     else if (this.lateBytes > MOST_LAST_INPUT) core.closer.socketEnded();
     this.update();
+  }
+
+  /** Each starts from the listener's own async scope. */
+  #passConnection(child: unknown): void {
+    const core = this.#core;
+    core.runInScope(() => core.pipeline.fireChannelRead(child));
   }
 
   /** Drops a message that came after the channel stopped being open, unless the handlers still need it. */

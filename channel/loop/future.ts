@@ -48,11 +48,15 @@ export interface FutureInternals {
 export const futures = {} as FutureInternals;
 
 interface Registration {
-  readonly listener: ChannelFutureListener;
+  listener: ChannelFutureListener;
   /** The stores of whoever added it. Whoever completes the future may be another connection. */
   readonly scope: AsyncScope;
-  readonly observes: boolean;
+  observes: boolean;
 }
+
+/** Stands for a waiter that gave up. Taking each out of a long list at once would cost n². */
+const GONE: ChannelFutureListener = () => {};
+const goneCounts = new WeakMap<Registration[], number>();
 
 /** Listeners that each complete another future would recurse without end, so past this depth they become loop tasks. */
 const DEEPEST = 8;
@@ -173,13 +177,14 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
       else settle();
     };
     const abort = (): void => {
-      this.removeListener(listener);
+      this.#withdraw(registration);
       reject(signal!.reason);
     };
-    if (signal?.aborted) abort();
+    const registration = { listener, scope: currentScope(), observes: true };
+    if (signal?.aborted) reject(signal.reason);
     else {
       signal?.addEventListener("abort", abort, { once: true });
-      this.addListener(listener);
+      this.#add(registration);
     }
     // Nothing that the waiter would do next may be needed to finish the operation.
     if ((this.#flags & (DONE | UNFLUSHED)) === UNFLUSHED) this.#origin!.flush();
@@ -210,13 +215,26 @@ export class ChannelFuture<C extends Channel = Channel> implements PromiseLike<C
   }
 
   #register(listener: ChannelFutureListener, observes: boolean): void {
-    const registration = { listener, scope: currentScope(), observes };
+    this.#add({ listener, scope: currentScope(), observes });
+  }
+
+  #add(registration: Registration): void {
     if (this.#listeners !== undefined) {
       this.#listeners.push(registration);
       return;
     }
     this.#listeners = [registration]; // A push would reserve room for 17.
     if (this.isDone) this.#notifyAll();
+  }
+
+  #withdraw(registration: Registration): void {
+    const listeners = this.#listeners;
+    if (listeners === undefined) return;
+    registration.listener = GONE;
+    registration.observes = false;
+    const gone = (goneCounts.get(listeners) ?? 0) + 1;
+    if (2 * gone < listeners.length) goneCounts.set(listeners, gone);
+    else this.#listeners = listeners.filter(({ listener }) => listener !== GONE);
   }
 
   #notifyAll(): void {

@@ -72,8 +72,8 @@ export class RecordWriter {
 
   sendCiphertext(bytes: Uint8Array): void {
     this.#lastCiphertext = this.#queue.writeInstead(bytes);
-    // No write stands for the handshake's records, so their failure is left unobserved, and so is reported.
-    if (this.#engine || this.#state === "done") this.#lastCiphertext.addListener(this.#written);
+    // No write stands for a handshake or a session ticket, so their failure is left unobserved, and so is reported.
+    if (this.#batch || this.#state === "done") this.#lastCiphertext.addListener(this.#written);
     this.#ctx.flush();
   }
 

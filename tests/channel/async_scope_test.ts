@@ -144,3 +144,34 @@ test("an entered store lasts also where the input has waited, and one for a sing
   await turns();
   assertEquals(seen, [undefined, "=alice", "trace", "=alice", "=alice", "=bob"]);
 });
+
+for (const on of TRANSPORTS) {
+  const styles = {
+    enterWith(name: string, pass: () => unknown) {
+      tenant.enterWith(name);
+      pass();
+    },
+    run: (name: string, pass: () => unknown) => tenant.run(name, pass),
+    async later(name: string, pass: () => unknown) {
+      tenant.enterWith(name);
+      await turns(1);
+      pass();
+    },
+  };
+  for (const [style, tag] of Object.entries(styles)) {
+    test(`${on.name}: the store that a listener's handler sets (${style}) is only that connection's`, async (t) => {
+      const seen: unknown[] = [];
+      let count = 0;
+      const server = t.server({ channelActive: () => seen.push(tenant.getStore()) }).handler({
+        channelRead(ctx, child) {
+          const pass = () => ctx.fireChannelRead(child);
+          return ++count % 2 === 1 ? tag(`child ${count}`, pass) : pass();
+        },
+      });
+      const { localAddress } = await tenant.run("server", () => server.bind(t.freeAddress()));
+      await Promise.all([1, 2, 3, 4].map(() => t.dial(localAddress)));
+      await eventually(() => seen.length === 4);
+      assertEquals(seen, ["child 1", "server", "child 3", "server"]);
+    }, on);
+  }
+}

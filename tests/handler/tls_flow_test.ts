@@ -463,3 +463,18 @@ test("TLS refuses a channel that is not a stream", async (t) => {
   await listener.closeFuture;
   assertEquals(probe.errors, [error]);
 });
+
+test("the failure of a record that no write stands for, such as a session ticket, is reported", async () => {
+  const [client, server] = [new End(clientTls.newHandler("localhost")), new End(serverTls.newHandler())];
+  const error = new RangeError("boom");
+  server.channel.writeInbound(await client.output());
+  client.channel.writeInbound(await server.output());
+  server.valve.isShut = true;
+  server.channel.writeInbound(await client.output());
+  await server.output();
+  assert(server.tls.handshakeFuture.isSuccess && !server.valve.held.isEmpty);
+  server.valve.held.removeAndFailAll(error);
+  await server.output();
+  assertEquals(server.probe.errors, [error]);
+  for (const end of [client, server]) end.channel.abort();
+});

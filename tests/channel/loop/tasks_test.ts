@@ -212,3 +212,12 @@ test("an error is the cause of a close only if the channel was still open", () =
     assertStrictEquals(closing.closeCause, undefined);
   }
 });
+
+test("waiters that give up, in any order, leave the others waiting", async () => {
+  const promise = new net.EmbeddedChannel().newPromise();
+  const controllers = Array.from({ length: 10 }, () => new AbortController());
+  const waits = controllers.map(({ signal }) => promise.sync({ signal }).then(() => "+", () => "-"));
+  for (const index of [9, 0, 4, 8, 1, 7, 3]) controllers[index].abort();
+  promise.setSuccess();
+  assertEquals((await Promise.all(waits)).join(""), "--+--++---");
+});
