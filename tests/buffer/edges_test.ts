@@ -345,3 +345,11 @@ Deno.test("text that cannot be written changes no byte", () => {
   assertThrows(() => whole.duplicate().clear().writeString("X€", "latin1"), RangeError);
   assertEquals(`${whole}`, "abcd");
 });
+
+Deno.test("text that passes the maximum only by its three-byte characters changes no byte", () => {
+  for (const alloc of [new net.PooledByteBufAllocator(), net.UnpooledByteBufAllocator.DEFAULT]) {
+    using buf = alloc.buffer(8, 8).writeString("12345678").clear();
+    assertThrows(() => buf.writeString("a€€€"), RangeError);
+    assertEquals(buf.getString(0, 8), "12345678");
+  }
+});

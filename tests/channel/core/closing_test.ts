@@ -479,7 +479,8 @@ test("an async exceptionCaught gives its error as the cause to its own close, an
   const error = new RangeError("boom");
   const gate = Promise.withResolvers<void>();
   const later = Promise.withResolvers<unknown>();
-  const stranger = new EmbeddedChannel();
+  const stranger = new EmbeddedChannel({ exceptionCaught() {} });
+  stranger.pipeline.fireExceptionCaught(new Error("its own"));
   const [closing, closedOutside, closedLater] = [
     (ctx: Ctx) => [stranger.close(), ctx.close()],
     () => {},
@@ -569,4 +570,17 @@ test("CLOSE_ON_FAILURE leaves a reader its messages after the peer's orderly clo
   const ack = channel.writeAndFlush(utf8("ack")).addListener(net.ChannelFutureListener.CLOSE_ON_FAILURE);
   await assertRejects(() => ack.sync(), net.ClosedChannelError);
   assertEquals(await reader.receive(), "a");
+});
+
+test("a timeout that expires during a close does not make that close a timeout's", () => {
+  const channel = new EmbeddedChannel(
+    { channelInactive: (ctx) => ctx.fireChannelRead("batch").fireChannelInactive() },
+    {
+      handlerAdded: (ctx) => ctx.progress.watch(100, () => ctx.eventLoop.now(), () => ctx.channel.abort()),
+      close() {},
+    },
+  );
+  channel.close();
+  channel.advanceTimeBy(150);
+  assertEquals([channel.closeFuture.isDone, inbound(channel)], [true, []]);
 });

@@ -219,3 +219,18 @@ test("a half-close is repeated for a handler that is added before one that has h
   assertEquals(relay.userEvents, [net.ChannelInputShutdownEvent.INSTANCE]);
   channel.abort();
 });
+
+test("a repeated half-close that a handler takes is not repeated again", async (t) => {
+  const seen: string[] = [];
+  const { socket, channel } = await Puppet.open(t.group.next(), async (channel) => {
+    channel.config.setOption(net.ChannelOption.ALLOW_HALF_CLOSURE, true);
+    await net.messages(channel).receive();
+    await eventually(() => channel.isInputShutdown);
+    channel.pipeline.addLast({ userEventTriggered: () => seen.push("end") }).addLast({}).addLast({});
+  });
+  socket.receive(null);
+  await eventually(() => seen.length > 0);
+  await turns();
+  assertEquals(seen, ["end"]);
+  channel.abort();
+});
