@@ -1,6 +1,7 @@
 import type { AttributeKey } from "../channel/attribute.ts";
 import type { Channel } from "../channel/channel.ts";
 import type { ChannelOption } from "../channel/config/option.ts";
+import { isArriving } from "../channel/core/_arrival.ts";
 import { coreOf } from "../channel/core/_core.ts";
 import { log } from "../channel/logger.ts";
 import type { Loop } from "../channel/loop/_loop.ts";
@@ -78,7 +79,7 @@ export class Acceptor implements ChannelHandler<Channel> {
   }
 
   channelRead(_ctx: ChannelHandlerContext, child: Channel): void {
-    coreOf(child).captureScope();
+    if (isArriving(child)) coreOf(child).captureScope();
     this.#waiting.push(child);
     this.admit();
   }

@@ -199,7 +199,8 @@ export class Channel implements ChannelOutboundInvoker, AsyncDisposable {
   /** Closes at once, past the handlers, and fails the writes that are waiting. See `closeWithError` for the cause. */
   abort(cause?: unknown): ChannelFuture {
     // Where the method itself is a listener, its argument is no cause.
-    this.#core.abort(cause instanceof Event || cause instanceof ChannelFuture ? undefined : cause);
+    const isEvent = cause instanceof Event && !(cause instanceof ErrorEvent);
+    this.#core.abort(isEvent || cause instanceof ChannelFuture ? undefined : cause);
     return this.closeFuture;
   }
 

@@ -177,8 +177,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   #keepEntered(before: AsyncScope, after: AsyncScope): void {
-    // What a listener's handler enters for one connection must not reach the next.
-    if (after === before || (this.transport.kind === "listener" && this.wasActive)) return;
+    if (after === before) return;
     if (!isEmptyScope(this.#scope)) formerScopes.add(this.#scope as object);
     this.#scope = after;
   }
@@ -432,14 +431,22 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     const closeFuture = this.#closeFuture;
     if (closeFuture) pipeline.runLastEvent(() => futures.settle(closeFuture, true, undefined));
     pipeline.fireInputEnded(CUT_OFF);
-    // Any other close may be a verdict on the input, such as a failed log-in.
-    if (this.inputState === "abandoned" || this.#progress?.hasTimedOut) this.enterInput("parting");
+    if (this.#mayPart) this.enterInput("parting");
     if (this.wasActive) pipeline.fireChannelInactive();
     if (this.enterMembership("ended")) this.#loop.counters[OPEN_CHANNELS]--;
     if (wasJoined) pipeline.fireChannelUnregistered();
     pipeline.fire(TEARDOWN);
     const isHeldUp = pipeline.flow?.hasBacklog || pipeline.flow?.isFinishingInput;
     if (isHeldUp && !pipeline.isTornDown) this.closer.watchLeftovers();
+  }
+
+  /**
+   * Whether messages may pass again. Any close but a shutdown's or a timeout's may be a verdict on the input, such as a
+   * failed log-in. And none of the peer's input may still be under way, or it would pass too.
+   */
+  get #mayPart(): boolean {
+    const isNoVerdict = this.inputState === "abandoned" || this.#progress?.hasTimedOut === true;
+    return isNoVerdict && !this.pipeline.flow?.hasInputUnderWay;
   }
 
   tornDown(): void {

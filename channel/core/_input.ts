@@ -1,10 +1,12 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { discard } from "../../internal/counted.ts";
+import type { Channel } from "../channel.ts";
 import type { RecvByteBufAllocator, RecvHandle } from "../config/recv_allocator.ts";
 import { estimateSize } from "../config/size_estimator.ts";
 import { wrapError } from "../errors.ts";
 import { BYTES_READ, type Timer } from "../loop/_loop.ts";
 import { endOf } from "../pipeline/_events.ts";
+import { passConnection } from "./_arrival.ts";
 import type { Core } from "./_core.ts";
 
 const RETRY_MILLIS = 100;
@@ -135,7 +137,7 @@ export class Input {
           this.#isRequested = false;
           hasDelivered = true;
           core.output.inputArrived();
-          if (core.transport.kind === "listener") this.#passConnection(message);
+          if (core.transport.kind === "listener") passConnection(core.pipeline, message as Channel);
           else core.pipeline.fireChannelRead(message);
         }
         if (!mayHaveMore) break;
@@ -149,12 +151,6 @@ export class Input {
     else if (message === null) this.end();
     else if (this.lateBytes > MOST_LAST_INPUT) core.closer.socketEnded();
     this.update();
-  }
-
-  /** Each starts from the listener's own async scope. */
-  #passConnection(child: unknown): void {
-    const core = this.#core;
-    core.runInScope(() => core.pipeline.fireChannelRead(child));
   }
 
   /** Drops a message that came after the channel stopped being open, unless the handlers still need it. */

@@ -217,9 +217,9 @@ export class Pipeline implements ChannelPipeline {
     this.core.tornDown();
   }
 
-  /** Whether a handler or a listener is being told that the channel has closed. */
+  /** Whether a handler or a listener is being told that the channel has closed, and not given a message from there. */
   get isInLastEvent(): boolean {
-    return this.#isInLastEvent;
+    return this.#isInLastEvent && !this.#contexts().some((ctx) => ctx.isReading);
   }
 
   runLastEvent(event: () => unknown): void {

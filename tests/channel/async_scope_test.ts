@@ -175,3 +175,28 @@ for (const on of TRANSPORTS) {
     }, on);
   }
 }
+
+test("a connection that another one's close lets in has its listener's stores", async (t) => {
+  const seen: unknown[] = [];
+  const admissions: (() => unknown)[] = [];
+  const { localAddress } = await t.server({
+    channelActive() {
+      seen.push(tenant.getStore());
+      tenant.enterWith("alice");
+    },
+    channelInactive: () => admissions.shift()?.(),
+  }).handler({
+    channelActive: () => tenant.enterWith("server"),
+    channelRead(ctx, child) {
+      if (seen.length === 0) ctx.fireChannelRead(child);
+      else admissions.push(() => ctx.fireChannelRead(child));
+    },
+  }).bind(t.freeAddress());
+  const first = await t.dial(localAddress);
+  await eventually(() => seen.length === 1);
+  await t.dial(localAddress);
+  await eventually(() => admissions.length === 1);
+  await first.closeWrite();
+  await eventually(() => seen.length === 2);
+  assertEquals(seen, ["server", "server"]);
+});

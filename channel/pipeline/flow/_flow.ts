@@ -29,6 +29,11 @@ export class Flow {
     return this.#backlog > 0;
   }
 
+  /** Whether a message waits somewhere, or is in an async `channelRead`. */
+  get hasInputUnderWay(): boolean {
+    return this.hasBacklog || this.#asyncReads > 0;
+  }
+
   get isPaused(): boolean {
     return this.#pauses > 0;
   }

@@ -584,3 +584,59 @@ test("a timeout that expires during a close does not make that close a timeout's
   channel.advanceTimeBy(150);
   assertEquals([channel.closeFuture.isDone, inbound(channel)], [true, []]);
 });
+
+test("abort keeps an ErrorEvent as its cause", () => {
+  const event = new ErrorEvent("error", { error: new Error("boom") });
+  const channel = new EmbeddedChannel();
+  channel.abort(event);
+  assertStrictEquals(channel.closeCause, event);
+});
+
+test("a synchronous close stops the rest of a last batch", () => {
+  for (const end of ["timeout", "peer"]) {
+    const channel = new EmbeddedChannel(
+      new net.ReadTimeoutHandler(100),
+      { channelInactive: (ctx) => ["a", "BAD", "b"].forEach((it) => ctx.fireChannelRead(it)), exceptionCaught() {} },
+      { channelRead: (ctx, it) => it === "BAD" ? ctx.close() : ctx.fireChannelRead(it) },
+    );
+    if (end === "peer") channel.shutdownInput();
+    channel.advanceTimeBy(150);
+    assertEquals(inbound(channel), ["a"]);
+  }
+});
+
+test("after a timeout's close, input that was under way is not taken for a last batch", async () => {
+  const closer: net.ChannelHandler = { userEventTriggered: (ctx) => ctx.close() };
+  const gate = Promise.withResolvers<void>();
+  const busy = new EmbeddedChannel(new net.IdleStateHandler({ writerIdleMillis: 100 }), closer, {
+    async channelRead(ctx) {
+      await gate.promise;
+      ctx.fireChannelRead("late");
+    },
+  });
+  busy.writeInbound("request");
+  busy.advanceTimeBy(150);
+  gate.resolve();
+  await busy.settle();
+  assertEquals([busy.closeFuture.isDone, inbound(busy)], [true, []]);
+});
+
+test("what follows the answer to a goodbye is not taken for a last batch", async () => {
+  let closing: net.ChannelPromise;
+  const channel = new EmbeddedChannel(new net.IdleStateHandler({ readerIdleMillis: 100 }), ...lines(), {
+    handlerAdded(ctx) {
+      const control: net.StageControl = ctx.attach({ closeBegan: () => control.activity = "handshaking" });
+    },
+    close: (_ctx, promise) => void (closing = promise),
+    userEventTriggered: (ctx) => ctx.channel.close(),
+    async channelRead(ctx, line) {
+      await turns(1);
+      if (line === "ACK") ctx.close(closing);
+      else ctx.fireChannelRead(line);
+    },
+  });
+  channel.advanceTimeBy(150);
+  channel.writeInbound(utf8("ACK\na\nb\nc\n"));
+  await channel.settle();
+  assertEquals([channel.closeFuture.isDone, inbound(channel)], [true, []]);
+});
