@@ -25,16 +25,23 @@ export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimat
   return isData && !ArrayBuffer.isView(message) ? sizeOfData(message) : estimateSize(message);
 }
 
-/** Adds up a message's fields, through arrays and plain objects. Any other object in it is taken to be shared. */
+/**
+ * Adds up a message's fields, through arrays and plain objects. Of any other object in it, only the text and bytes in its
+ * own fields count: what that refers to, such as a room or a connection, is taken to be shared.
+ */
 function sizeOfData(message: object): number {
   const objects = new Set([message]);
   let size = 0;
   for (const object of objects) {
+    const isFollowed = object === message || isPlain(object);
     for (const value of Array.isArray(object) ? object : fieldsOf(object)) {
       size += 8;
       if (typeof value === "string") size += value.length;
-      else if (value instanceof ByteBuf || value instanceof Uint8Array) size += estimateSize(value);
-      else if (isPlain(value) && objects.size < MOST_OBJECTS) objects.add(value);
+      else if (value instanceof ByteBuf) size += value.readableBytes;
+      else if (ArrayBuffer.isView(value)) size += value.byteLength;
+      else if (isFollowed && typeof value === "object" && value !== null && objects.size < MOST_OBJECTS) {
+        objects.add(value);
+      }
     }
   }
   return size;
@@ -45,7 +52,6 @@ function fieldsOf(object: object): unknown[] {
   return Object.keys(object).flatMap((key) => [key, Object.getOwnPropertyDescriptor(object, key)!.value]);
 }
 
-function isPlain(value: unknown): value is object {
-  return Array.isArray(value) ||
-    (typeof value === "object" && value !== null && Object.getPrototypeOf(value) === Object.prototype);
+function isPlain(object: object): boolean {
+  return Array.isArray(object) || Object.getPrototypeOf(object) === Object.prototype;
 }

@@ -107,7 +107,7 @@ test("a message that a handler holds counts for its text and plain data, or for 
     [new Uint16Array(1000), 8],
     [[net.Unpooled.copiedBuffer(text), new Uint8Array(1000), null], 3 * 8 + 2000],
     [{ key: [{ key: text }] }, 5 * 8 + 1006],
-    [[Object.assign(new Map(), { text })], 8],
+    [[Object.assign(new Map(), { text })], 3 * 8 + 1004],
     [text, 5, () => 5],
   ];
   for (const [message, size, estimator] of cases) assertEquals(weigh(message, estimator) - weigh(""), size);

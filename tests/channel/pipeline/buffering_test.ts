@@ -400,3 +400,14 @@ test("a pause at the start of an async handler keeps a decoder that is not next 
   await channel.settle();
   assertEquals(inbound(channel).join(""), "one\r\ntwo\r\n");
 });
+
+test("an instance within a queued message counts for its own text and bytes, but not for what it refers to", () => {
+  class Player {
+    name = "x".repeat(10_000);
+    position = new Float64Array(1000);
+    room = { history: "x".repeat(1_000_000) };
+  }
+  const { channel, queue } = queueing();
+  channel.write({ players: [new Player()] });
+  assert(queue.bytes > 18_000 && queue.bytes < 18_500, `${queue.bytes}`);
+});

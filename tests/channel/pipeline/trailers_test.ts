@@ -426,3 +426,22 @@ test("a close method that awaits the work of inputEnded holds a later shutdown u
   await shutdown;
   assert(socket.isClosed);
 });
+
+test("close calls that await the same work send one trailer, whenever the peer ends", async () => {
+  const gate = Promise.withResolvers<void>();
+  let farewell: Promise<unknown> | undefined;
+  const channel = new EmbeddedChannel({
+    async close(ctx, promise) {
+      await (farewell ??= gate.promise.then(() => ctx.writeAndFlush("BYE")));
+      ctx.close(promise);
+    },
+  });
+  channel.close();
+  channel.shutdownInput();
+  channel.close();
+  await turns();
+  gate.resolve();
+  await turns();
+  channel.runPendingTasks();
+  assertEquals([outbound(channel), channel.closeFuture.isDone], [["BYE"], true]);
+});
