@@ -32,10 +32,13 @@ export class Progress implements ChannelProgress {
   #workedAt: number;
   #movedAt: number;
   #holdsWrites = false;
-  /** What the kernel had yet to send at the last look, or else an estimate. */
+  /** What the kernel had yet to send at the last look. */
   #queued = 0;
-  #estimatedAt: number;
   #sentAtLook: number;
+  /** What a peer that reads at the slowest rate would have yet to read. */
+  #estimate = 0;
+  #estimatedAt: number;
+  #sentAtEstimate: number;
   #downloadedAt = -Infinity;
   #hasTimedOut = false;
 
@@ -47,7 +50,9 @@ export class Progress implements ChannelProgress {
     this.#movedAt = now;
     this.#estimatedAt = now;
     this.#sentAtLook = core.output.sent;
-    this.#queued = this.#unsent ?? (core.output.isBlocked ? Math.min(core.output.sent, SEND_BUFFER) : 0);
+    this.#sentAtEstimate = core.output.sent;
+    this.#queued = this.#unsent ?? 0;
+    this.#estimate = core.output.isBlocked ? Math.min(core.output.sent, SEND_BUFFER) : 0;
     this.update();
   }
 
@@ -114,16 +119,16 @@ export class Progress implements ChannelProgress {
   /** The socket has taken bytes. */
   sent(): void {
     const { loop, socket, output } = this.#core;
-    const bytes = output.sent - this.#sentAtLook;
+    const bytes = output.sent - this.#sentAtEstimate;
     this.#movedAt = loop.now();
-    if (socket?.unsentBytes) {
-      if (bytes >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
-    } else if (bytes >= ESTIMATE_STEP) {
-      const left = Math.max(0, this.#queued - (this.#movedAt - this.#estimatedAt) * SLOWEST_RATE);
-      this.#queued = Math.min(left + bytes, SEND_BUFFER);
-      this.#estimatedAt = this.#movedAt;
-      this.#sentAtLook = output.sent;
-    }
+    if (socket?.unsentBytes && output.sent - this.#sentAtLook >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
+    if (bytes < ESTIMATE_STEP) return;
+    const left = Math.max(0, this.#estimate - (this.#movedAt - this.#estimatedAt) * SLOWEST_RATE);
+    this.#estimate = Math.min(left + bytes, SEND_BUFFER);
+    this.#estimatedAt = this.#movedAt;
+    this.#sentAtEstimate = output.sent;
+    // A peer that keeps up leaves the kernel's queue short, so only the rate shows its download.
+    if (this.#estimate >= DOWNLOAD_BYTES) this.#downloadedAt = this.#movedAt;
   }
 
   /** Must follow every change to what the channel is waiting for. */
@@ -154,7 +159,8 @@ export class Progress implements ChannelProgress {
   #downloadEnd(timeout: number): number {
     if (this.#core.transport.kind !== "stream") return -Infinity; // Datagrams leave whether anyone reads them or not.
     if (this.#lookAtKernel()) return this.#downloadedAt;
-    return this.#queued < DOWNLOAD_BYTES ? -Infinity : this.#estimatedAt + this.#blindMillis(this.#queued, timeout);
+    if (this.#estimate < DOWNLOAD_BYTES) return -Infinity;
+    return this.#estimatedAt + this.#blindMillis(this.#estimate, timeout);
   }
 
   #blindMillis(bytes: number, timeout: number): number {

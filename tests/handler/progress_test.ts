@@ -351,3 +351,16 @@ test("a write timeout keeps no timer while nothing waits to be written", () => {
   channel.eventLoop.schedule = () => assert(false, "made a timer") as never;
   channel.advanceTimeBy(1000);
 });
+
+test("a download that leaves the kernel's queue empty excuses the silence while it is fast, and no longer", async () => {
+  for (const [bytes, silence] of [[32 * KiB, 100], [6 * KiB, 1000]]) {
+    const { ctx, socket, advance, send } = await onVirtualTime();
+    Object.assign(socket, { unsentBytes: () => 0 });
+    const start = ctx.progress.mark();
+    for (let i = 0; i < 10; i++) {
+      send(bytes);
+      advance(100);
+    }
+    assertEquals(ctx.progress.silenceSince(start, 500), silence);
+  }
+});
