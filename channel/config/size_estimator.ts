@@ -15,22 +15,29 @@ export const estimateSize: MessageSizeEstimator = (message) => {
 /** The most objects in one message that are looked at. */
 const MOST_OBJECTS = 1 << 16;
 
+/** The objects that each holder has counted within a message. One that recurs is shared, and takes no more memory. */
+const counted = new WeakMap<object, WeakSet<object>>();
+
 /** The size of a message that a handler holds, which may be text or data that no encoder has seen yet. */
-export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimator): number {
+export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimator, holder: object): number {
   if (estimator !== estimateSize) return Math.max(0, estimator(message)) || 0;
   // The handler may already have read the buffer.
   if (message instanceof ByteBuf) return message.writerIndex;
   if (typeof message === "string") return message.length;
   const isData = typeof message === "object" && message !== null && !(message instanceof FileRegion);
-  return isData && !ArrayBuffer.isView(message) ? sizeOfData(message) : estimateSize(message);
+  return isData && !ArrayBuffer.isView(message) ? sizeOfData(message, holder) : estimateSize(message);
 }
 
 /**
  * Adds up a message's fields, through arrays and plain objects. Of any other object in it, only the text and bytes in its
  * own fields count: what that refers to, such as a room or a connection, is taken to be shared.
  */
-function sizeOfData(message: object): number {
-  const objects = new Set([message]);
+function sizeOfData(message: object, holder: object): number {
+  const seen = counted.get(holder) ?? new WeakSet();
+  counted.set(holder, seen);
+  const isNew = (value: unknown): value is object =>
+    typeof value === "object" && value !== null && value !== message && !seen.has(value);
+  const objects = [message];
   let size = 0;
   for (const object of objects) {
     const isFollowed = object === message || isPlain(object);
@@ -39,8 +46,9 @@ function sizeOfData(message: object): number {
       if (typeof value === "string") size += value.length;
       else if (value instanceof ByteBuf) size += value.readableBytes;
       else if (ArrayBuffer.isView(value)) size += value.byteLength;
-      else if (isFollowed && typeof value === "object" && value !== null && objects.size < MOST_OBJECTS) {
-        objects.add(value);
+      else if (isFollowed && isNew(value) && objects.length < MOST_OBJECTS) {
+        seen.add(value);
+        objects.push(value);
       }
     }
   }

@@ -177,7 +177,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   #keepEntered(before: AsyncScope, after: AsyncScope): void {
-    if (after === before) return;
+    // What an active listener's handler enters for one connection must not reach the next.
+    if (after === before || (this.transport.kind === "listener" && this.wasActive)) return;
     if (!isEmptyScope(this.#scope)) formerScopes.add(this.#scope as object);
     this.#scope = after;
   }
@@ -282,7 +283,10 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   activate(hasConnected = false): void {
     if (this.membership !== "joined") return;
     if ((this.isOpen || hasConnected) && this.enterLink("active")) {
-      this.runInScope(() => this.pipeline.fireChannelActive());
+      this.runInScope(() => {
+        this.pipeline.fireChannelActive();
+        if (this.transport.kind === "listener") this.captureScope();
+      });
     }
     if (!this.isReady) return;
     if (this.isOpen && this.#settings.autoRead) this.channel.read();

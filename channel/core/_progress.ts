@@ -2,15 +2,8 @@ import { checkMillis } from "../../internal/checks.ts";
 import { Deadline } from "../../internal/deadline.ts";
 import type { ChannelProgress, ProgressMark } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
+import { DOWNLOAD_BYTES, DownloadEstimate, RATE_STEP, SEND_BUFFER, SLOWEST_RATE } from "./_download_estimate.ts";
 
-/** Linux's largest send buffer. It takes more only once a third of it is free. */
-const SEND_BUFFER = 4 << 20;
-/** With this much in the kernel's queue, the peer is busy with a download. */
-const DOWNLOAD_BYTES = 128 << 10;
-/** Where the kernel's queue cannot be seen, the peer is taken to read this many bytes in a millisecond. */
-const SLOWEST_RATE = 64;
-/** That estimate is renewed only after this much output, so that heartbeats do not keep a download alive. */
-const ESTIMATE_STEP = 16 << 10;
 /** No timeout grows by more than this many times its own length for an estimate. */
 const MOST_EXTRA_PERIODS = 3;
 /** This end may keep the peer waiting for so many periods, and at least a minute, with no progress. Then it is stuck. */
@@ -35,10 +28,8 @@ export class Progress implements ChannelProgress {
   /** What the kernel had yet to send at the last look. */
   #queued = 0;
   #sentAtLook: number;
-  /** What a peer that reads at the slowest rate would have yet to read. */
-  #estimate = 0;
-  #estimatedAt: number;
-  #sentAtEstimate: number;
+  #lookedAt: number;
+  #estimate: DownloadEstimate | undefined;
   #downloadedAt = -Infinity;
   #hasTimedOut = false;
 
@@ -48,11 +39,13 @@ export class Progress implements ChannelProgress {
     this.#turnAt = now;
     this.#workedAt = now;
     this.#movedAt = now;
-    this.#estimatedAt = now;
+    this.#lookedAt = now;
     this.#sentAtLook = core.output.sent;
-    this.#sentAtEstimate = core.output.sent;
     this.#queued = this.#unsent ?? 0;
-    this.#estimate = core.output.isBlocked ? Math.min(core.output.sent, SEND_BUFFER) : 0;
+    if (core.output.isBlocked) {
+      this.#estimate = new DownloadEstimate(now, 0);
+      this.#estimate.update(now, core.output.sent);
+    }
     this.update();
   }
 
@@ -119,16 +112,11 @@ export class Progress implements ChannelProgress {
   /** The socket has taken bytes. */
   sent(): void {
     const { loop, socket, output } = this.#core;
-    const bytes = output.sent - this.#sentAtEstimate;
     this.#movedAt = loop.now();
-    if (socket?.unsentBytes && output.sent - this.#sentAtLook >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
-    if (bytes < ESTIMATE_STEP) return;
-    const left = Math.max(0, this.#estimate - (this.#movedAt - this.#estimatedAt) * SLOWEST_RATE);
-    this.#estimate = Math.min(left + bytes, SEND_BUFFER);
-    this.#estimatedAt = this.#movedAt;
-    this.#sentAtEstimate = output.sent;
-    // A peer that keeps up leaves the kernel's queue short, so only the rate shows its download.
-    if (this.#estimate >= DOWNLOAD_BYTES) this.#downloadedAt = this.#movedAt;
+    if (!socket?.unsentBytes) {
+      this.#estimate ??= new DownloadEstimate(this.#movedAt, this.#sentAtLook);
+      this.#estimate.update(this.#movedAt, output.sent);
+    } else if (output.sent - this.#sentAtLook >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
   }
 
   /** Must follow every change to what the channel is waiting for. */
@@ -152,15 +140,18 @@ export class Progress implements ChannelProgress {
     const { flow } = core.pipeline;
     if (flow?.isHandshaking) return flow.hasBacklog;
     if (flow?.isOccupied || this.#holdsWrites || core.output.pausesReads || !core.isRegistered) return true;
-    return core.inputState === "open" && !core.input.isAskedFor;
+    if (core.inputState === "open") return !core.input.isAskedFor;
+    // The peer has ended, or is no longer read, and the close that follows has a timeout of its own.
+    return core.isOpen &&
+      (core.inputState === "stopped" || core.inputState === "abandoned" || !core.settings.allowHalfClosure);
   }
 
   /** When the peer was last known, or may be taken, to be reading a download out of the kernel's queue. */
   #downloadEnd(timeout: number): number {
     if (this.#core.transport.kind !== "stream") return -Infinity; // Datagrams leave whether anyone reads them or not.
     if (this.#lookAtKernel()) return this.#downloadedAt;
-    if (this.#estimate < DOWNLOAD_BYTES) return -Infinity;
-    return this.#estimatedAt + this.#blindMillis(this.#estimate, timeout);
+    const estimate = this.#estimate;
+    return estimate ? estimate.fastAt + this.#blindMillis(estimate.bytesFromThen, timeout) : -Infinity;
   }
 
   #blindMillis(bytes: number, timeout: number): number {
@@ -176,10 +167,14 @@ export class Progress implements ChannelProgress {
     const { output, loop } = this.#core;
     const unsent = this.#unsent;
     if (unsent === undefined) return false;
-    const hasMoved = unsent < this.#queued + output.sent - this.#sentAtLook;
-    const isDownload = Math.max(unsent, this.#queued) >= DOWNLOAD_BYTES;
-    if (hasMoved && (unsent > 0 || isDownload)) this.#movedAt = loop.now();
-    if (hasMoved && isDownload) this.#downloadedAt = this.#movedAt;
+    const now = loop.now();
+    const taken = this.#queued + output.sent - this.#sentAtLook - unsent;
+    const isLong = Math.max(unsent, this.#queued) >= DOWNLOAD_BYTES;
+    // A peer that keeps up leaves the queue short, so only the rate shows its download.
+    const isFast = taken >= Math.max(RATE_STEP, (now - this.#lookedAt) * SLOWEST_RATE);
+    if (taken > 0 && (unsent > 0 || isLong)) this.#movedAt = now;
+    if (taken > 0 && (isLong || isFast)) this.#downloadedAt = this.#movedAt;
+    this.#lookedAt = now;
     this.#queued = unsent;
     this.#sentAtLook = output.sent;
     return true;

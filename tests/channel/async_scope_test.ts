@@ -200,3 +200,20 @@ test("a connection that another one's close lets in has its listener's stores", 
   await eventually(() => seen.length === 2);
   assertEquals(seen, ["server", "server"]);
 });
+
+test("what a listener's task enters for a connection that it had kept reaches no other", async (t) => {
+  const seen: unknown[] = [];
+  const server = t.server({ channelActive: () => seen.push(tenant.getStore()) }).handler({
+    channelRead: (ctx, child) =>
+      ctx.execute(() => {
+        tenant.enterWith(`child ${seen.length}`);
+        ctx.fireChannelRead(child);
+      }),
+  });
+  const { localAddress } = await tenant.run("server", () => server.bind(t.freeAddress()));
+  for (const count of [1, 2, 3]) {
+    await t.dial(localAddress);
+    await eventually(() => seen.length === count);
+  }
+  assertEquals(seen, ["server", "server", "server"]);
+});

@@ -2,7 +2,7 @@
 import { assert, assertEquals, assertInstanceOf, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { Probe } from "../support/probe.ts";
-import { test } from "../support/scope.ts";
+import { test, turns } from "../support/scope.ts";
 import { Puppet } from "../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
@@ -362,5 +362,52 @@ test("a download that leaves the kernel's queue empty excuses the silence while 
       advance(100);
     }
     assertEquals(ctx.progress.silenceSince(start, 500), silence);
+  }
+});
+
+test("output that only piles up in the kernel is no download, however fast", async () => {
+  const { ctx, socket, advance, send } = await onVirtualTime();
+  const kernel = Object.assign(socket, { queued: 0, unsentBytes: () => kernel.queued });
+  const start = ctx.progress.mark();
+  for (let i = 0; i < 10; i++) {
+    kernel.queued += 100 * KiB;
+    send(100 * KiB);
+    advance(100);
+  }
+  assertEquals(ctx.progress.silenceSince(start, 500), 1000);
+});
+
+test("a slow feed does not prolong an earlier download, whether or not the kernel's queue can be seen", async () => {
+  for (const [kernel, silence] of [[{ unsentBytes: () => 0 }, 20_000], [{}, 14_000]] as const) {
+    const { ctx, socket, advance, send } = await onVirtualTime();
+    Object.assign(socket, kernel);
+    const start = ctx.progress.mark();
+    send(4 * MiB);
+    for (let i = 0; i < 20; i++) {
+      advance(1000);
+      send(20 * KiB);
+    }
+    assertEquals(ctx.progress.silenceSince(start, 1000), silence);
+  }
+});
+
+test("the read timeout gives way to the close timeout after the peer's end or a shutdown, unless half-closed", async () => {
+  for (const end of ["peer", "shutdown", "half"]) {
+    const gate = Promise.withResolvers<void>();
+    const channel = new EmbeddedChannel(new net.ReadTimeoutHandler(1000), { exceptionCaught() {} }, async (channel) => {
+      channel.config.setOption(net.ChannelOption.ALLOW_HALF_CLOSURE, end !== "peer");
+      await Array.fromAsync(net.messages(channel));
+      await gate.promise;
+    });
+    await channel.settle();
+    channel.advanceTimeBy(850);
+    if (end === "shutdown") channel.eventLoop.shutdownGracefully();
+    else channel.shutdownInput();
+    await turns();
+    channel.advanceTimeBy(2000);
+    assertEquals(channel.isOpen, end !== "half");
+    gate.resolve();
+    await channel.settle();
+    assertEquals(channel.closeCause instanceof net.ReadTimeoutError, end === "half");
   }
 });

@@ -90,7 +90,7 @@ export class HeldWrites {
     const { maxPending, estimator } = core.settings;
     const isOver = maxPending > 0 && this.#asyncBytes > maxPending && !this.#isForwarding;
     this.#packer ??= new Packer();
-    const weight = CALL_OVERHEAD + estimateHeldSize(message, estimator) + this.#packer.surcharge(message);
+    const weight = CALL_OVERHEAD + estimateHeldSize(message, estimator, ctx) + this.#packer.surcharge(message);
     const flushes = this.#flushes;
     let isCounted = true;
     const release = (): void => {

@@ -411,3 +411,11 @@ test("an instance within a queued message counts for its own text and bytes, but
   channel.write({ players: [new Player()] });
   assert(queue.bytes > 18_000 && queue.bytes < 18_500, `${queue.bytes}`);
 });
+
+test("an object that recurs in queued messages counts once, for each queue", () => {
+  const shared = { text: "x".repeat(100_000) };
+  for (const { channel, queue } of [queueing(), queueing()]) {
+    for (let n = 0; n < 10; n++) channel.write({ n, shared });
+    assert(queue.bytes > 100_000 && queue.bytes < 102_000, `${queue.bytes}`);
+  }
+});
