@@ -15,29 +15,25 @@ export const estimateSize: MessageSizeEstimator = (message) => {
 /** The most objects in one message that are looked at. */
 const MOST_OBJECTS = 1 << 16;
 
-/** The objects that each holder has counted within a message. One that recurs is shared, and takes no more memory. */
-const counted = new WeakMap<object, WeakSet<object>>();
-
-/** The size of a message that a handler holds, which may be text or data that no encoder has seen yet. */
-export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimator, holder: object): number {
+/**
+ * The size of a message that a handler holds, which may be text or data that no encoder has seen yet. Data that recurs
+ * counts each time, since the encoder will copy it each time.
+ */
+export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimator, countsInstances: boolean): number {
   if (estimator !== estimateSize) return Math.max(0, estimator(message)) || 0;
   // The handler may already have read the buffer.
   if (message instanceof ByteBuf) return message.writerIndex;
   if (typeof message === "string") return message.length;
   const isData = typeof message === "object" && message !== null && !(message instanceof FileRegion);
-  return isData && !ArrayBuffer.isView(message) ? sizeOfData(message, holder) : estimateSize(message);
+  return isData && !ArrayBuffer.isView(message) ? sizeOfData(message, countsInstances) : estimateSize(message);
 }
 
 /**
- * Adds up a message's fields, through arrays and plain objects. Of any other object in it, only the text and bytes in its
+ * Adds up a message's fields, through arrays and plain objects. Of any other object in it, at most the text and bytes in its
  * own fields count: what that refers to, such as a room or a connection, is taken to be shared.
  */
-function sizeOfData(message: object, holder: object): number {
-  const seen = counted.get(holder) ?? new WeakSet();
-  counted.set(holder, seen);
-  const isNew = (value: unknown): value is object =>
-    typeof value === "object" && value !== null && value !== message && !seen.has(value);
-  const objects = [message];
+function sizeOfData(message: object, countsInstances: boolean): number {
+  const objects = new Set([message]);
   let size = 0;
   for (const object of objects) {
     const isFollowed = object === message || isPlain(object);
@@ -46,9 +42,8 @@ function sizeOfData(message: object, holder: object): number {
       if (typeof value === "string") size += value.length;
       else if (value instanceof ByteBuf) size += value.readableBytes;
       else if (ArrayBuffer.isView(value)) size += value.byteLength;
-      else if (isFollowed && isNew(value) && objects.length < MOST_OBJECTS) {
-        seen.add(value);
-        objects.push(value);
+      else if (isFollowed && typeof value === "object" && value !== null && objects.size < MOST_OBJECTS) {
+        if (countsInstances || isPlain(value)) objects.add(value);
       }
     }
   }

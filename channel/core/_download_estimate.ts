@@ -7,7 +7,7 @@ export const SLOWEST_RATE = 64;
 /** Less output than this says nothing of a rate, so that heartbeats do not keep a download alive. */
 export const RATE_STEP = 16 << 10;
 
-/** Guesses at a download from what the socket has taken, for a transport that cannot see the kernel's queue. */
+/** Tells a download by its rate: that of the peer's acknowledgements where they are seen, or else of the socket's writes. */
 export class DownloadEstimate {
   /** When output last came faster than the slowest peer reads, and what that peer has to read from then on. */
   fastAt = -Infinity;
@@ -23,7 +23,7 @@ export class DownloadEstimate {
     this.#counted = sent;
   }
 
-  /** Takes the total that the socket has taken. */
+  /** Takes the total of bytes so far. */
   update(now: number, sent: number): void {
     const bytes = sent - this.#counted;
     if (bytes < RATE_STEP) return;

@@ -4,6 +4,8 @@ import type { ChannelProgress, ProgressMark } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
 import { DOWNLOAD_BYTES, DownloadEstimate, RATE_STEP, SEND_BUFFER, SLOWEST_RATE } from "./_download_estimate.ts";
 
+/** While output flows, the kernel's queue is looked at this often, to learn the peer's rate. */
+const LOOK_MILLIS = 50;
 /** No timeout grows by more than this many times its own length for an estimate. */
 const MOST_EXTRA_PERIODS = 3;
 /** This end may keep the peer waiting for so many periods, and at least a minute, with no progress. Then it is stuck. */
@@ -31,6 +33,8 @@ export class Progress implements ChannelProgress {
   #lookedAt: number;
   #estimate: DownloadEstimate | undefined;
   #downloadedAt = -Infinity;
+  /** When the peer ended its input, or a shutdown began. The last work of the handlers gets a whole period from then. */
+  #endedAt: number | undefined;
   #hasTimedOut = false;
 
   constructor(core: Core) {
@@ -42,7 +46,7 @@ export class Progress implements ChannelProgress {
     this.#lookedAt = now;
     this.#sentAtLook = core.output.sent;
     this.#queued = this.#unsent ?? 0;
-    if (core.output.isBlocked) {
+    if (core.output.isBlocked && !core.socket?.unsentBytes) {
       this.#estimate = new DownloadEstimate(now, 0);
       this.#estimate.update(now, core.output.sent);
     }
@@ -63,7 +67,8 @@ export class Progress implements ChannelProgress {
     const { at: now, waited } = this.mark();
     const stuck = this.#turn === "read" ? this.socketIdleMillis(timeout) : this.overdueMillis(timeout);
     const silence = Math.min(waited - (mark as Mark).waited, Math.max(0, now - this.#downloadEnd(timeout)));
-    return Math.max(silence, Math.min(now - mark.at, stuck));
+    const sinceEnd = now - (this.#endedAt ?? -Infinity);
+    return Math.max(Math.min(silence, sinceEnd), Math.min(now - mark.at, stuck));
   }
 
   outputIdleMillis(timeout: number): number {
@@ -113,15 +118,21 @@ export class Progress implements ChannelProgress {
   sent(): void {
     const { loop, socket, output } = this.#core;
     this.#movedAt = loop.now();
-    if (!socket?.unsentBytes) {
-      this.#estimate ??= new DownloadEstimate(this.#movedAt, this.#sentAtLook);
-      this.#estimate.update(this.#movedAt, output.sent);
-    } else if (output.sent - this.#sentAtLook >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
+    if (!socket?.unsentBytes) return this.#estimateDownload(output.sent);
+    const bytes = output.sent - this.#sentAtLook;
+    const isDue = bytes >= RATE_STEP && this.#movedAt - this.#lookedAt >= LOOK_MILLIS;
+    if (isDue || bytes >= 2 * DOWNLOAD_BYTES) this.#lookAtKernel();
+  }
+
+  #estimateDownload(total: number): void {
+    this.#estimate ??= new DownloadEstimate(this.#movedAt, this.#sentAtLook - this.#queued);
+    this.#estimate.update(this.#movedAt, total);
   }
 
   /** Must follow every change to what the channel is waiting for. */
   update(): void {
-    const { loop, output, pipeline: { heldWrites } } = this.#core;
+    const { loop, output, inputState, isOpen, pipeline: { heldWrites } } = this.#core;
+    if (inputState !== "open" && isOpen) this.#endedAt ??= loop.now();
     const heldWritesBefore = this.#holdsWrites;
     this.#holdsWrites = heldWrites !== undefined && !heldWrites.isEmpty;
     const turn = output.isBlocked ? "read" : this.#isOccupied ? "ours" : "send";
@@ -140,16 +151,14 @@ export class Progress implements ChannelProgress {
     const { flow } = core.pipeline;
     if (flow?.isHandshaking) return flow.hasBacklog;
     if (flow?.isOccupied || this.#holdsWrites || core.output.pausesReads || !core.isRegistered) return true;
-    if (core.inputState === "open") return !core.input.isAskedFor;
-    // The peer has ended, or is no longer read, and the close that follows has a timeout of its own.
-    return core.isOpen &&
-      (core.inputState === "stopped" || core.inputState === "abandoned" || !core.settings.allowHalfClosure);
+    return core.inputState === "open" && !core.input.isAskedFor;
   }
 
   /** When the peer was last known, or may be taken, to be reading a download out of the kernel's queue. */
   #downloadEnd(timeout: number): number {
     if (this.#core.transport.kind !== "stream") return -Infinity; // Datagrams leave whether anyone reads them or not.
-    if (this.#lookAtKernel()) return this.#downloadedAt;
+    // A peer that keeps up leaves the kernel's queue short, so only the rate shows its download.
+    if (this.#lookAtKernel()) return Math.max(this.#downloadedAt, this.#estimate?.fastAt ?? -Infinity);
     const estimate = this.#estimate;
     return estimate ? estimate.fastAt + this.#blindMillis(estimate.bytesFromThen, timeout) : -Infinity;
   }
@@ -170,10 +179,9 @@ export class Progress implements ChannelProgress {
     const now = loop.now();
     const taken = this.#queued + output.sent - this.#sentAtLook - unsent;
     const isLong = Math.max(unsent, this.#queued) >= DOWNLOAD_BYTES;
-    // A peer that keeps up leaves the queue short, so only the rate shows its download.
-    const isFast = taken >= Math.max(RATE_STEP, (now - this.#lookedAt) * SLOWEST_RATE);
     if (taken > 0 && (unsent > 0 || isLong)) this.#movedAt = now;
-    if (taken > 0 && (isLong || isFast)) this.#downloadedAt = this.#movedAt;
+    if (taken > 0 && isLong) this.#downloadedAt = now;
+    if (taken > 0) this.#estimateDownload(output.sent - unsent);
     this.#lookedAt = now;
     this.#queued = unsent;
     this.#sentAtLook = output.sent;

@@ -95,7 +95,7 @@ export class PendingWriteQueue {
     if (weight < 0) return;
     const entry = entryOfBytes(message) ?? new Entry(message, undefined, 0, -1);
     entry.promise = promise;
-    entry.weight = entry.length < 0 ? ENTRY_OVERHEAD + estimateHeldSize(message, settings.estimator, this) : weight;
+    entry.weight = entry.length < 0 ? ENTRY_OVERHEAD + estimateHeldSize(message, settings.estimator, true) : weight;
     if (!this.isEmpty) this.#pack(entry);
     this.#entries.push(entry);
     this.#count(entry.weight);

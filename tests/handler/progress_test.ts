@@ -378,7 +378,7 @@ test("output that only piles up in the kernel is no download, however fast", asy
 });
 
 test("a slow feed does not prolong an earlier download, whether or not the kernel's queue can be seen", async () => {
-  for (const [kernel, silence] of [[{ unsentBytes: () => 0 }, 20_000], [{}, 14_000]] as const) {
+  for (const [kernel, silence] of [[{ unsentBytes: () => 0 }, 17_000], [{}, 14_000]] as const) {
     const { ctx, socket, advance, send } = await onVirtualTime();
     Object.assign(socket, kernel);
     const start = ctx.progress.mark();
@@ -391,11 +391,10 @@ test("a slow feed does not prolong an earlier download, whether or not the kerne
   }
 });
 
-test("the read timeout gives way to the close timeout after the peer's end or a shutdown, unless half-closed", async () => {
-  for (const end of ["peer", "shutdown", "half"]) {
+test("the peer's end of input, or a shutdown, gives the last work one whole read timeout", async () => {
+  for (const end of ["peer", "shutdown"]) {
     const gate = Promise.withResolvers<void>();
     const channel = new EmbeddedChannel(new net.ReadTimeoutHandler(1000), { exceptionCaught() {} }, async (channel) => {
-      channel.config.setOption(net.ChannelOption.ALLOW_HALF_CLOSURE, end !== "peer");
       await Array.fromAsync(net.messages(channel));
       await gate.promise;
     });
@@ -404,10 +403,31 @@ test("the read timeout gives way to the close timeout after the peer's end or a 
     if (end === "shutdown") channel.eventLoop.shutdownGracefully();
     else channel.shutdownInput();
     await turns();
-    channel.advanceTimeBy(2000);
-    assertEquals(channel.isOpen, end !== "half");
+    channel.advanceTimeBy(999);
+    channel.writeOutbound("ping");
+    assert(channel.isOpen);
+    channel.advanceTimeBy(251);
+    assertInstanceOf(channel.closeCause, net.ReadTimeoutError);
     gate.resolve();
     await channel.settle();
-    assertEquals(channel.closeCause instanceof net.ReadTimeoutError, end === "half");
+  }
+});
+
+test("how often the kernel's queue is looked at does not change what counts as a download", async () => {
+  for (const looks of [1, 10]) {
+    for (const [bytes, everyMillis, isDownload] of [[10 * KiB, 50, true], [20 * KiB, 950, false]] as const) {
+      const { ctx, socket, advance, send } = await onVirtualTime();
+      Object.assign(socket, { unsentBytes: () => 0 });
+      const start = ctx.progress.mark();
+      for (let i = 0; i < 40; i++) {
+        send(bytes);
+        for (let look = 0; look < looks; look++) {
+          advance(everyMillis / looks);
+          if (looks > 1) ctx.progress.outputIdleMillis(100);
+        }
+      }
+      const silence = ctx.progress.silenceSince(start, 1000);
+      assert(isDownload ? silence <= 100 : silence === 40 * everyMillis, `${silence}`);
+    }
   }
 });

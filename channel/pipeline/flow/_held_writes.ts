@@ -90,7 +90,8 @@ export class HeldWrites {
     const { maxPending, estimator } = core.settings;
     const isOver = maxPending > 0 && this.#asyncBytes > maxPending && !this.#isForwarding;
     this.#packer ??= new Packer();
-    const weight = CALL_OVERHEAD + estimateHeldSize(message, estimator, ctx) + this.#packer.surcharge(message);
+    // Overcounting would fail the channel, and a large instance within a message is more often shared than not.
+    const weight = CALL_OVERHEAD + estimateHeldSize(message, estimator, false) + this.#packer.surcharge(message);
     const flushes = this.#flushes;
     let isCounted = true;
     const release = (): void => {

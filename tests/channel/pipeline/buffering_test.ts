@@ -412,10 +412,24 @@ test("an instance within a queued message counts for its own text and bytes, but
   assert(queue.bytes > 18_000 && queue.bytes < 18_500, `${queue.bytes}`);
 });
 
-test("an object that recurs in queued messages counts once, for each queue", () => {
+test("data that recurs in queued messages counts each time, as its encodings will", () => {
   const shared = { text: "x".repeat(100_000) };
-  for (const { channel, queue } of [queueing(), queueing()]) {
-    for (let n = 0; n < 10; n++) channel.write({ n, shared });
-    assert(queue.bytes > 100_000 && queue.bytes < 102_000, `${queue.bytes}`);
-  }
+  const { channel, queue } = queueing();
+  for (let n = 0; n < 10; n++) channel.write({ n, shared });
+  assert(queue.bytes > 1_000_000 && queue.bytes < 1_002_000, `${queue.bytes}`);
+});
+
+test("a large instance within the messages of async writes does not overflow the channel", async () => {
+  const document = new (class Document {
+    bytes = new Uint8Array(100_000);
+  })();
+  const channel = new EmbeddedChannel({
+    async write(ctx, message, promise) {
+      await turns(1);
+      ctx.writeAndFlush((message as { n: number }).n, promise);
+    },
+  });
+  channel.config.setOption(O.MAX_PENDING_WRITE_BYTES, 200_000);
+  await Promise.all([0, 1, 2, 3, 4].map((n) => channel.write({ n, document })));
+  assertEquals(outbound(channel), [0, 1, 2, 3, 4]);
 });
