@@ -24,6 +24,7 @@ export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimat
   // The handler may already have read the buffer.
   if (message instanceof ByteBuf) return message.writerIndex;
   if (typeof message === "string") return message.length;
+  if (message instanceof ArrayBuffer) return message.byteLength;
   const isData = typeof message === "object" && message !== null && !(message instanceof FileRegion);
   return isData && !ArrayBuffer.isView(message) ? sizeOfData(message, countsInstances) : estimateSize(message);
 }
@@ -41,7 +42,7 @@ function sizeOfData(message: object, countsInstances: boolean): number {
       size += 8;
       if (typeof value === "string") size += value.length;
       else if (value instanceof ByteBuf) size += value.readableBytes;
-      else if (ArrayBuffer.isView(value)) size += value.byteLength;
+      else if (ArrayBuffer.isView(value) || value instanceof ArrayBuffer) size += value.byteLength;
       else if (isFollowed && typeof value === "object" && value !== null && objects.size < MOST_OBJECTS) {
         if (countsInstances || isPlain(value)) objects.add(value);
       }

@@ -104,6 +104,8 @@ test("a message that a handler holds counts for its text and plain data, or for 
   const cases: [unknown, number, net.MessageSizeEstimator?][] = [
     [text, 1000],
     [null, 8],
+    [new ArrayBuffer(1000), 1000],
+    [[new ArrayBuffer(1000)], 8 + 1000],
     [new Uint16Array(1000), 8],
     [[net.Unpooled.copiedBuffer(text), new Uint8Array(1000), null], 3 * 8 + 2000],
     [{ key: [{ key: text }] }, 5 * 8 + 1006],
