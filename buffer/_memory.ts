@@ -28,14 +28,16 @@ function copyBytes(from: Uint8Array, start: number, to: Uint8Array, at: number, 
  * @internal
  */
 export class Memory {
-  refCnt = 1;
-  bytes: Uint8Array;
-  capacity = 0;
+  // With `declare` there is no field initializer, a call that each new buffer would pay for.
+  declare refCnt: number;
+  declare bytes: Uint8Array;
+  declare capacity: number;
   /** Bytes from here on may be another buffer's, and are zeroed before anyone sees them. */
-  clean = 0;
-  readonly source: BlockSource | undefined;
+  declare clean: number;
+  declare readonly source: BlockSource | undefined;
 
   constructor(bytes: Uint8Array, capacity: number, source?: BlockSource) {
+    this.refCnt = 1;
     this.bytes = bytes;
     this.capacity = capacity;
     this.clean = source?.recycles ? 0 : MAX_CAPACITY;

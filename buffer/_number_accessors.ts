@@ -8,8 +8,8 @@ const scratch = new DataView(new ArrayBuffer(8));
  * @internal
  */
 export abstract class NumberAccessors {
-  /** The storage, shared with slices. */
-  protected readonly memory: Memory;
+  /** The storage, shared with slices. With `declare`, a new buffer pays for no field initializer here. */
+  declare protected readonly memory: Memory;
 
   constructor(memory: Memory) {
     this.memory = memory;
