@@ -4,8 +4,12 @@ import { AttributeKey, type Channel, type ChannelHandler, type SslContext, SslCo
 export const IDENTITY = AttributeKey.valueOf<{ certificate: string; privateKey: string }>("identity");
 
 const echo: ChannelHandler = {
-  channelRead: (ctx, message) => ctx.write(message),
-  channelReadComplete: (ctx) => ctx.flush(),
+  channelRead(ctx, message) {
+    ctx.write(message);
+  },
+  channelReadComplete(ctx) {
+    ctx.flush();
+  },
   exceptionCaught(ctx, error) {
     console.error(`${error}`);
     ctx.close();

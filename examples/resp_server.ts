@@ -42,7 +42,9 @@ const handler: ChannelHandler<Command> = {
     else ctx.write({ error: `wrong number of arguments for '${name.toLowerCase()}' command` });
     if (spec === QUIT) ctx.close();
   },
-  channelReadComplete: (ctx) => ctx.flush(),
+  channelReadComplete(ctx) {
+    ctx.flush();
+  },
   exceptionCaught(ctx, error) {
     if (error instanceof CorruptedFrameError) ctx.write({ error: `Protocol error: ${error.message}` });
     ctx.close();
