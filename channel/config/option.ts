@@ -170,7 +170,7 @@ export class ChannelOption<T> {
     "a RecvByteBufAllocator",
     (value) => value.newHandle,
   );
-  /** What a waiting message counts for: its bytes, 0 for a file region, otherwise 8, or at a handler its text and data. */
+  /** What a waiting message counts for: its bytes, 0 for a file region, else 8; at a handler, its text and data. */
   static readonly MESSAGE_SIZE_ESTIMATOR: ChannelOption<MessageSizeEstimator> = this.#strategy(
     "MESSAGE_SIZE_ESTIMATOR",
     estimateSize,

@@ -30,8 +30,8 @@ export function estimateHeldSize(message: unknown, estimator: MessageSizeEstimat
 }
 
 /**
- * Adds up a message's fields, through arrays and plain objects. Of any other object in it, at most the text and bytes in its
- * own fields count: what that refers to, such as a room or a connection, is taken to be shared.
+ * Adds up a message's fields, through arrays and plain objects. Of any other object in it, at most the text and bytes
+ * in its own fields count: what that refers to, such as a room or a connection, is taken to be shared.
  */
 function sizeOfData(message: object, countsInstances: boolean): number {
   const objects = new Set([message]);

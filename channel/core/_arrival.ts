@@ -1,4 +1,4 @@
-// An accepted connection takes the stores that its listener's handlers set for it, and never those of another connection.
+// An accepted connection takes the stores that its listener's handlers set for it, and never another's.
 import type { AsyncLocalStorage } from "node:async_hooks";
 import { currentScope, newStore, runInScope } from "../../internal/async_scope.ts";
 import type { Channel } from "../channel.ts";

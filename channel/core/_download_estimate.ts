@@ -2,12 +2,12 @@
 export const SEND_BUFFER = 4 << 20;
 /** With this much in the kernel's queue, the peer is busy with a download. */
 export const DOWNLOAD_BYTES = 128 << 10;
-/** The slowest download, in bytes a millisecond. Where the kernel's queue cannot be seen, the peer is taken to read so fast. */
+/** The slowest download, in bytes a millisecond. A peer that cannot be watched is taken to read so fast. */
 export const SLOWEST_RATE = 64;
 /** Less output than this says nothing of a rate, so that heartbeats do not keep a download alive. */
 export const RATE_STEP = 16 << 10;
 
-/** Tells a download by its rate: that of the peer's acknowledgements where they are seen, or else of the socket's writes. */
+/** Tells a download by its rate: that of the peer's acknowledgements if they are seen, or else of the writes. */
 export class DownloadEstimate {
   /** When output last came faster than the slowest peer reads, and what that peer has to read from then on. */
   fastAt = -Infinity;

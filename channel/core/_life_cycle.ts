@@ -29,7 +29,7 @@ type Input =
   | "abandoned"
   /** The user closed the channel, so no message is handled, wherever it waits. */
   | "dropping"
-  /** What waited was dropped by a shutdown or a timeout. Now `channelInactive` may pass on what a handler has collected. */
+  /** A shutdown or a timeout has dropped what waited. Now `channelInactive` may pass on what a handler has collected. */
   | "parting";
 
 type Output =

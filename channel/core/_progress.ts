@@ -33,7 +33,7 @@ export class Progress implements ChannelProgress {
   #lookedAt: number;
   #estimate: DownloadEstimate | undefined;
   #downloadedAt = -Infinity;
-  /** When the peer ended its input, or a shutdown began. The last work of the handlers gets a whole period from then. */
+  /** When the peer ended its input, or a shutdown began. The handlers' last work gets a whole period from then. */
   #endedAt: number | undefined;
   #hasTimedOut = false;
 
