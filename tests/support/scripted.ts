@@ -16,6 +16,14 @@ function drain(next: () => unknown): unknown[] {
 export const inbound = (channel: net.EmbeddedChannel) => drain(() => channel.readInbound());
 export const outbound = (channel: net.EmbeddedChannel) => drain(() => channel.readOutbound());
 
+/** A channel whose last handler puts every write in a queue. `more` has that handler's other methods. */
+export function queueing(more: net.ChannelHandler = {}, ...before: net.ChannelHandler[]) {
+  const channel = new net.EmbeddedChannel(...before);
+  channel.pipeline.addLast("queueing", { write: (_ctx, message, promise) => queue.add(message, promise), ...more });
+  const queue: net.PendingWriteQueue = new net.PendingWriteQueue(channel.pipeline.context("queueing")!);
+  return { channel, queue };
+}
+
 /** A socket that does what the test says, when it says. It takes no write until `take`. */
 export class Puppet implements net.TransportSocket {
   readonly localAddress = undefined;

@@ -5,20 +5,13 @@ import { join, payload, utf8 } from "../../support/bytes.ts";
 import { importFromManual } from "../../support/manual.ts";
 import { Probe } from "../../support/probe.ts";
 import { DENO, test, turns } from "../../support/scope.ts";
-import { inbound, lines, outbound, Puppet } from "../../support/scripted.ts";
+import { inbound, lines, outbound, Puppet, queueing } from "../../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
 const { EmbeddedChannel, ChannelOption: O } = net;
 const { RateLimiter } = await importFromManual("buffering-handlers.md", "class RateLimiter");
 const { Batcher } = await importFromManual("buffering-handlers.md", "class Batcher");
 const contextOf = (channel: net.Channel, index: number) => channel.pipeline.context(channel.pipeline.names[index])!;
-
-/** A channel whose only handler puts every write in a queue. */
-function queueing(more: net.ChannelHandler = {}) {
-  const channel = new EmbeddedChannel({ write: (_ctx, message, promise) => queue.add(message, promise), ...more });
-  const queue: net.PendingWriteQueue = new net.PendingWriteQueue(contextOf(channel, 0));
-  return { channel, queue };
-}
 
 test("the manual's rate limiter paces both ways, and a close waits for it", () => {
   const channel = new EmbeddedChannel(...lines(), new RateLimiter(10), { channelRead: (ctx, it) => ctx.write(it) });
@@ -116,7 +109,7 @@ test("queued writes count towards writability, the pause and the limit", async (
   channel.write("x".repeat(70_000));
   assertEquals([channel.isWritable, channel.pendingWriteBytes, queue.bytes, queue.size], [false, 70_096, 70_096, 1]);
   const writable = channel.whenWritable();
-  queue.removeAndWrite()!.channel.pipeline.context("handler#0")!.flush();
+  queue.removeAndWrite()!.channel.pipeline.context("queueing")!.flush();
   await writable;
   assertEquals([queue.isEmpty, queue.current, queue.removeAndWrite()], [true, undefined, undefined]);
   const writes = [1, 2, 3].map(() => channel.write(new Uint8Array(60_000)).addListener(() => {}));
@@ -141,7 +134,7 @@ test("what a removed handler leaves in its queue goes on, and a failed write is 
   channel.write("b");
   queue.removeAndFail(new RangeError());
   await assertRejects(() => failing, RangeError);
-  channel.pipeline.remove("handler#0");
+  channel.pipeline.remove("queueing");
   queue.add("c", channel.newPromise());
   assertEquals(outbound(channel), ["b", "c"]);
   assertThrows(() => new net.PendingWriteQueue(channel as never), TypeError, "pass the ctx");
@@ -184,7 +177,7 @@ test("a long queue of small writes pins little, and gives each back as it came",
   assert(t.alloc.metrics.activeBytes < 400_000);
   const taken = Array.from(bytes, (_, i) => {
     const { current } = queue;
-    queue.removeAndWrite()!.channel.pipeline.context("handler#0")!.flush();
+    queue.removeAndWrite()!.channel.pipeline.context("queueing")!.flush();
     using buf = current instanceof net.ByteBuf ? current : undefined;
     assertStrictEquals(channel.readOutbound(), current);
     assertEquals(buf !== undefined, i % 2 === 1);

@@ -5,19 +5,11 @@ import { utf8 } from "../../support/bytes.ts";
 import { PoisonedPool } from "../../support/poisoned_pool.ts";
 import { Probe } from "../../support/probe.ts";
 import { type Scope, test } from "../../support/scope.ts";
-import { outbound } from "../../support/scripted.ts";
+import { outbound, queueing } from "../../support/scripted.ts";
 
 const { ChannelOption: O } = net;
 const error = new RangeError("boom");
 const ignore = () => {};
-
-/** A channel whose last handler puts every write in a queue. */
-function queueing(...before: net.ChannelHandler[]) {
-  const channel = new net.EmbeddedChannel(...before);
-  channel.pipeline.addLast("queueing", { write: (_ctx, message, promise) => queue.add(message, promise) });
-  const queue: net.PendingWriteQueue = new net.PendingWriteQueue(channel.pipeline.context("queueing")!);
-  return { channel, queue };
-}
 
 /** Takes bytes as text, and completes their promise. */
 function take(queue: net.PendingWriteQueue, maxBytes: number, maxWrites?: number): string {
@@ -61,7 +53,7 @@ test("bytes are taken into a buffer of the channel's allocator, whatever the est
 
 test("a write that moves from the queue to the channel is not refused, and does not make it writable", () => {
   const probe = new Probe();
-  const { channel, queue } = queueing(probe);
+  const { channel, queue } = queueing({}, probe);
   channel.config.setOption(O.MAX_PENDING_WRITE_BYTES, 1000);
   const write = channel.write(new Uint8Array(70_000));
   assertStrictEquals(queue.removeAndWrite(), write);
@@ -163,7 +155,7 @@ test("removeAndFailAll leaves the write that a listener makes in answer", () => 
 
 test("taken bytes that were written on are the next handler's affair, at a close and at an abort", () => {
   for (const end of ["close", "abort"] as const) {
-    const { channel, queue } = queueing({ write: (_ctx, bytes) => net.release(bytes) });
+    const { channel, queue } = queueing({}, { write: (_ctx, bytes) => net.release(bytes) });
     channel.write(utf8(end === "close" ? "a" : "ab"));
     const { bytes, promise } = queue.removeBytes(1);
     queue.writeInstead(bytes, promise);

@@ -7,7 +7,6 @@ import { Child, script } from "../../support/process.ts";
 import { DENO, echo, EPOLL, eventually, notLinux, test, testEachTransport } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
-/** Keeps a child process from looking for a newer Deno. */
 const noLibc = !Epoll.isAvailable;
 const descriptors = () => [...Deno.readDirSync("/proc/self/fd")].map(({ name }) => Number(name));
 

@@ -7,7 +7,6 @@ import { Child, script } from "../../support/process.ts";
 import { DENO, echo, eventually, notLinux, type Scope, test, turns } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
-/** Keeps a child process from looking for a newer Deno. */
 const testUnstable = (name: string, run: (t: Scope) => unknown) =>
   test(name, run, DENO, notLinux || !("listenDatagram" in Deno));
 const udp = (t: Scope, handler: net.ChannelHandler = {}) =>

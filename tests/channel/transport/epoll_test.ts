@@ -8,7 +8,6 @@ import { Child, script } from "../../support/process.ts";
 import { echo, EPOLL, eventually, type Options, type Scope, test, turns } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
-/** Keeps a child process from looking for a newer Deno. */
 const testEpoll = (name: string, run: (t: Scope) => unknown) => test(`epoll: ${name}`, run, EPOLL, !Epoll.isAvailable);
 const block = (millis: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis);
 
