@@ -1,3 +1,5 @@
+import { attempt } from "../internal/errors.ts";
+
 /** The severity of a log line. */
 export type LogLevel = "debug" | "info" | "warn" | "error";
 
@@ -29,15 +31,10 @@ export function setLogger(logger: Logger): Logger {
 /** Writes a line to this thread's logger, as the library's own handlers do. A logger that throws harms no caller. */
 export function log(level: LogLevel, message: string, ...details: unknown[]): void {
   const failed = (error: unknown): void => console.error("The logger threw while logging:", message, error);
-  try {
-    const result: unknown = current[level](message, ...details);
-    if (result instanceof Promise) result.catch(failed);
-  } catch (error) {
-    failed(error);
-  }
+  attempt(() => current[level](message, ...details), failed);
 }
 
-/** Runs a user's callback where a throw or a rejection has nobody to go to. */
+/** Runs a user's callback where a throw or a rejection has nobody to go to. Unlike `attempt`, it makes no closure. */
 export function runLogged<A>(what: string, callback: (argument: A) => unknown, argument: A): void {
   try {
     const result = callback(argument);

@@ -2,6 +2,7 @@ import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import type { ProgressMark } from "../channel/pipeline/stage.ts";
 import { checkMillis, checkOptions } from "../internal/checks.ts";
+import { attempt } from "../internal/errors.ts";
 
 /** What has been idle: input, output, or both. */
 export type IdleState = "readerIdle" | "writerIdle" | "allIdle";
@@ -137,15 +138,8 @@ export class IdleStateHandler implements ChannelHandler {
       const hasWritten = state !== "readerIdle" &&
         progress.outputIdleMillis(0) < eventLoop.now() - start.at + period / 2;
       this.#watch(ctx, state, period, true);
-      try {
-        const result: unknown = this.channelIdle(
-          ctx,
-          new IdleStateEvent(state, !followsEvent || hasRead || hasWritten),
-        );
-        if (result instanceof Promise) result.catch((error) => ctx.fireExceptionCaught(error));
-      } catch (error) {
-        ctx.fireExceptionCaught(error);
-      }
+      const event = new IdleStateEvent(state, !followsEvent || hasRead || hasWritten);
+      attempt(() => this.channelIdle(ctx, event), (error) => ctx.fireExceptionCaught(error));
     };
     this.#watches!.set(state, progress.watch(period, elapsed, expire));
   }

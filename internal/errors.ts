@@ -7,6 +7,16 @@ export function messageOf(error: unknown): string {
   return error instanceof Error ? error.message : Deno.inspect(error);
 }
 
+/** Calls a user's code now, and gives `failed` what it throws, or later what its promise rejects with. */
+export function attempt(call: () => unknown, failed: (error: unknown) => unknown): void {
+  try {
+    const result = call();
+    if (result instanceof Promise) result.catch(failed);
+  } catch (error) {
+    failed(error);
+  }
+}
+
 /** Whether an error says that its channel is of no more use. */
 export function isFatal(error: unknown): boolean {
   return error instanceof Error && (error as { isFatal?: unknown }).isFatal === true;

@@ -93,9 +93,10 @@ export class Closer {
   /** A `close()` or an `abort()` that only answers the channel's own end leaves the handlers their last input. */
   get endsInput(): boolean {
     const { isOpen, cause, pipeline } = this.#core;
+    if (isOpen) return true;
     const error = pipeline.errorInHand;
     const isAboutCause = cause !== undefined && (error === cause || (error instanceof Error && error.cause === cause));
-    return isOpen || !(pipeline.isInLastEvent || isAboutCause);
+    return !pipeline.isInLastEvent && !isAboutCause;
   }
 
   /** Whether the `close()` that is being made is the library's own. */

@@ -1,5 +1,6 @@
 import { checkMillis } from "../../internal/checks.ts";
 import { Deadline } from "../../internal/deadline.ts";
+import { attempt } from "../../internal/errors.ts";
 import type { ChannelProgress, ProgressMark } from "../pipeline/stage.ts";
 import type { Core } from "./_core.ts";
 import { DOWNLOAD_BYTES, DownloadEstimate, RATE_STEP, SEND_BUFFER, SLOWEST_RATE } from "./_download_estimate.ts";
@@ -83,14 +84,8 @@ export class Progress implements ChannelProgress {
   }
 
   #expire(expire: () => unknown): void {
-    const failed = (error: unknown): unknown => this.#core.pipeline.fireExceptionCaught(error);
     const wasOpen = this.#core.isOpen;
-    try {
-      const result = expire();
-      if (result instanceof Promise) result.catch(failed);
-    } catch (error) {
-      failed(error);
-    }
+    attempt(expire, (error) => this.#core.pipeline.fireExceptionCaught(error));
     if (wasOpen && !this.#core.isOpen) this.#hasTimedOut = true;
   }
 

@@ -1,4 +1,5 @@
 import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
+import { attempt } from "../../internal/errors.ts";
 import { Loop, type Timer } from "../loop/_loop.ts";
 
 /** A timer, and its turn among those with the same deadline. */
@@ -43,12 +44,7 @@ export class VirtualLoop extends Loop {
   }
 
   override runTask(_what: string, task: () => unknown): void {
-    try {
-      const result = task();
-      if (result instanceof Promise) result.catch(this.#onError);
-    } catch (error) {
-      this.#onError(error);
-    }
+    attempt(task, this.#onError);
   }
 
   /** Runs the tasks, and each timer that falls due in the next `millis`, at its own time. */

@@ -35,7 +35,7 @@ export class Context implements ChannelHandlerContext {
   prev!: Context;
   next!: Context;
   /** What the handler's `write` has been seen to do. */
-  writeStyle: "unknown" | "sync" | "async";
+  writeStyle: "unknown" | "sync" | "async" = "unknown";
   #standing: Standing = "waiting";
   /** The events that the handler takes. */
   #events: number;
@@ -52,7 +52,6 @@ export class Context implements ChannelHandlerContext {
     this.handler = handler;
     this.#events = events;
     this.#stops = events;
-    this.writeStyle = events === 0 ? "unknown" : "sync";
   }
 
   get channel(): Channel {

@@ -1,6 +1,6 @@
 import { type AsyncScope, currentScope } from "../../../internal/async_scope.ts";
 import { checkBoolean } from "../../../internal/checks.ts";
-import { describeType } from "../../../internal/errors.ts";
+import { attempt, describeType } from "../../../internal/errors.ts";
 import type { Context } from "../_context.ts";
 import { CUT_OFF, endOf, INPUT_ENDED, MESSAGE } from "../_events.ts";
 import type { ChannelStage, InputEnd, StageActivity, StageControl } from "../stage.ts";
@@ -226,13 +226,7 @@ export class StageDriver implements StageControl {
   closeBegan(): void {
     if (this.#close !== "unknown" || this.#told !== "no" || this.#ctx.isRemoved) return;
     this.#close = "told";
-    const failed = (error: unknown): void => this.#ctx.pipeline.errors.report(this.#ctx, error);
-    try {
-      const result: unknown = this.#stage.closeBegan?.();
-      if (result instanceof Promise) result.catch(failed);
-    } catch (error) {
-      failed(error);
-    }
+    attempt(() => this.#stage.closeBegan?.(), (error) => this.#ctx.pipeline.errors.report(this.#ctx, error));
   }
 
   /** Tells a stage that was added too late for the channel's own end of input. */
