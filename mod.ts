@@ -18,6 +18,8 @@
  * @module
  */
 
+import "./internal/runtime.ts";
+
 // Buffers
 export type { TextEncoding } from "./internal/text.ts";
 export {
@@ -33,7 +35,7 @@ export { IllegalReferenceCountError, type ReferenceCounted, release, retain } fr
 export { Unpooled } from "./buffer/unpooled.ts";
 
 // Channels
-export { DomainSocketAddress, InetSocketAddress, SocketAddress } from "./channel/address/address.ts";
+export { DomainSocketAddress, InetSocketAddress, ServiceAddress, SocketAddress } from "./channel/address/address.ts";
 export { type Attribute, AttributeKey } from "./channel/attribute.ts";
 export { Channel, type ChannelMetadata } from "./channel/channel.ts";
 export { ChannelGroup } from "./channel/channel_group.ts";
@@ -123,7 +125,8 @@ export {
   InetSocketAddressResolver,
 } from "./resolver/address_resolver.ts";
 export { CachingNameResolver, type NameCacheOptions } from "./resolver/caching_name_resolver.ts";
-export { DefaultNameResolver, type NameServer } from "./resolver/default_name_resolver.ts";
+export type { NameServer } from "./resolver/_query.ts";
+export { DefaultNameResolver } from "./resolver/default_name_resolver.ts";
 export {
   InetNameResolver,
   type NameResolver,
@@ -136,6 +139,7 @@ export {
   NoopAddressResolverGroup,
   type ResolverGroupOptions,
 } from "./resolver/resolver_group.ts";
+export { SystemNameResolver } from "./resolver/system_name_resolver.ts";
 
 // Bootstraps
 export type { AbstractBootstrap, AbstractBootstrapConfig, BoundChannel } from "./bootstrap/abstract_bootstrap.ts";

@@ -1,15 +1,13 @@
-import { permitted } from "../channel/address/_permissions.ts";
-import { alternatives } from "../channel/address/_race.ts";
 import { SocketAddress } from "../channel/address/address.ts";
 import type { Channel } from "../channel/channel.ts";
 import { type Core, coreOf } from "../channel/core/_core.ts";
-import { UnknownHostError } from "../channel/errors.ts";
 import type { EventLoopGroup } from "../channel/loop/event_loop_group.ts";
 import { type ChannelFuture, type ChannelPromise, futures } from "../channel/loop/future.ts";
 import type { AbortOptions } from "../internal/abort.ts";
 import { checkOptions } from "../internal/checks.ts";
 import { describeType } from "../internal/errors.ts";
-import { AddressResolverGroup, DefaultAddressResolverGroup, needsForbiddenLookup } from "../resolver/resolver_group.ts";
+import { AddressResolverGroup, DefaultAddressResolverGroup } from "../resolver/resolver_group.ts";
+import { findRoute, needsRoute } from "./_route.ts";
 import { AbstractBootstrap, type AbstractBootstrapConfig, checkGroup, toAddress } from "./abstract_bootstrap.ts";
 
 /** A snapshot of what a {@linkcode Bootstrap} was given. */
@@ -130,12 +128,7 @@ async function resolveAndConnect(
     const resolver = resolvers.getResolver(core.loop);
     const { signal } = core.opener;
     signal.throwIfAborted();
-    if (resolver.isSupported(remote) && !resolver.isResolved(remote) && !needsForbiddenLookup(resolvers, remote)) {
-      const addresses = permitted(await resolver.resolveAll(remote, { signal }));
-      if (addresses.length === 0) throw new UnknownHostError(`Cannot resolve ${remote}: it has no address`);
-      remote = addresses[0];
-      alternatives.set(remote, addresses);
-    }
+    if (needsRoute(resolver, remote)) remote = await findRoute(resolver, remote, signal);
     core.channel.connect(remote, local, promise);
   } catch (error) {
     promise.tryFailure(error);

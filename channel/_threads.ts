@@ -1,10 +1,18 @@
 import type { SocketAddress } from "./address/address.ts";
 import type { Channel } from "./channel.ts";
-import type { Transport } from "./transport.ts";
+import type { OpenRequest, Transport } from "./transport.ts";
 
 /** An accepted connection on its way to another thread. */
 export interface Ticket {
   readonly fd: number;
+}
+
+/** A port that every worker can listen on. */
+export interface SharedPort {
+  readonly localAddress: SocketAddress;
+  /** What the workers bind. */
+  readonly port: number;
+  release?(): Promise<void>;
 }
 
 /** How a listener's transport gets connections onto worker threads. */
@@ -22,8 +30,8 @@ export type ThreadSupport =
     }
     | {
       readonly mode: "sharePort";
-      /** Throws where the port could not be shared. */
-      check(address: SocketAddress): void;
+      /** Finds the port, or throws where it could not be shared. */
+      reserve(address: SocketAddress, request: OpenRequest): Promise<SharedPort>;
       newListener(): Channel;
     }
   );
@@ -34,18 +42,49 @@ export const threadSupport: WeakMap<Transport, ThreadSupport> = new WeakMap();
 const LEDGER_BYTES = 2 << 20;
 
 /**
- * The raw descriptors that one worker owns, as bits in shared memory. Nothing closes them when a thread ends, so its
- * parent does. Whoever clears a bit closes that descriptor, which therefore closes only once.
+ * The raw descriptors that one thread owns, as bits in shared memory. Nothing closes them when a worker ends, so its
+ * parent does, nor when `deno run --watch` starts the program again in the same process. Whoever clears a bit closes
+ * that descriptor, which therefore closes only once.
  */
 export class Ledger {
-  /** This thread's ledger, if it is a worker. */
-  static current: Ledger | undefined;
+  /** The ledger of this thread, and those of its living workers. */
+  static #current: Ledger | undefined;
+  static readonly #workers = new Set<Ledger>();
+  static #isExitWatched = false;
   /** Set by the transport that makes raw descriptors, when its module loads. */
   static closer: { module: string; close(fd: number): void; sever(fd: number): void } | undefined;
   readonly bits: Int32Array;
 
   constructor(bits: Int32Array = new Int32Array(new SharedArrayBuffer(LEDGER_BYTES))) {
     this.bits = bits;
+  }
+
+  static get current(): Ledger {
+    if (Ledger.#current) return Ledger.#current;
+    Ledger.#watchExit();
+    return Ledger.#current = new Ledger();
+  }
+
+  /** Makes a worker keep its accounts in the ledger that its parent has. */
+  static adopt(bits: Int32Array): void {
+    Ledger.#current = new Ledger(bits);
+  }
+
+  static forWorker(): Ledger {
+    const ledger = new Ledger();
+    Ledger.#watchExit();
+    Ledger.#workers.add(ledger);
+    return ledger;
+  }
+
+  /** This event comes after `unload`, whose listeners may still write. */
+  static #watchExit(): void {
+    if (Ledger.#isExitWatched) return;
+    Ledger.#isExitWatched = true;
+    process.on("exit", () => {
+      Ledger.#current?.clear("close");
+      for (const ledger of Ledger.#workers) ledger.clear("sever");
+    });
   }
 
   add(fd: number): void {
@@ -58,6 +97,7 @@ export class Ledger {
 
   /** Closes each descriptor. While its thread may still use the number, it is only disconnected, and stays taken. */
   clear(action: "close" | "sever"): void {
+    Ledger.#workers.delete(this);
     for (let word = 0; word < this.bits.length; word++) {
       if (this.bits[word] === 0) continue;
       for (let fd = word << 5; fd < word + 1 << 5; fd++) if (this.remove(fd)) Ledger.closer?.[action](fd);

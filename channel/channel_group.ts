@@ -83,12 +83,13 @@ export class ChannelGroup implements Iterable<Channel>, AsyncDisposable {
 
   #send(method: "write" | "writeAndFlush", message: unknown, filter?: (member: Channel) => boolean): ChannelFuture[] {
     // A composite is joined once, and not for each member.
-    using joined = message instanceof ByteBuf && !internals.memory(message).isContiguous ? message.copy() : undefined;
+    const joined = message instanceof ByteBuf && !internals.memory(message).isContiguous ? message.copy() : undefined;
     try {
       return [...this]
         .filter((member) => member.metadata.kind !== "listener" && (!filter || filter(member)))
         .map((member) => member[method](shareOf(joined ?? message)));
     } finally {
+      joined?.release();
       release(message);
     }
   }

@@ -1,4 +1,4 @@
-import { codeOf, messageOf } from "../internal/errors.ts";
+import { codeOf, isReset, messageOf } from "../internal/errors.ts";
 import type { Channel } from "./channel.ts";
 
 /** A socket operation failed. The message names the operation and the address, and `cause` is the original error. */
@@ -56,12 +56,25 @@ export class CloseTimeoutError extends ClosedChannelError {}
 /** The timeout was the one that the caller of the shutdown chose, so it is not logged for each channel. */
 export class ShutdownTimeoutError extends CloseTimeoutError {}
 
-/** The channel that each error from `ClosedChannelError.of` is about. */
+/** The channel that each error from `ClosedChannelError.of` or `streamError` is about. */
 const subjects = new WeakMap<Error, Channel>();
 
 /** Whether an error says no more than that this channel is closed. */
 export function isCloseOf(channel: Channel, error: unknown): boolean {
   return error instanceof ClosedChannelError && (subjects.get(error) ?? channel) === channel;
+}
+
+/** The error for an operation on a connection's socket. */
+export function streamError(channel: Channel, action: string, cause: unknown): Error {
+  const error = wrapError(`${action} ${channel.remoteAddress ?? channel}`, cause);
+  subjects.set(error, channel);
+  return error;
+}
+
+/** Whether an error is this channel's reset by its peer, or says that the reset ended something, such as a handshake. */
+export function isResetOf(channel: Channel, error: unknown): boolean {
+  const isItself = (it: unknown): boolean => it instanceof SocketError && subjects.get(it) === channel && isReset(it);
+  return isItself(error) || (error instanceof Error && isItself(error.cause));
 }
 
 /** A write was made while more than `MAX_PENDING_WRITE_BYTES` were already waiting. */

@@ -33,10 +33,10 @@ export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Ch
   const readable = new ReadableStream<R>({
     async pull(controller) {
       const { done, value } = await iterator.next();
-      using bytes = value instanceof ByteBuf ? value : undefined;
+      const chunk = value instanceof ByteBuf ? takeBytes(value) : value;
       if (isCancelled) return;
       if (done) controller.close();
-      else controller.enqueue((bytes?.toUint8Array() ?? value) as R);
+      else controller.enqueue(chunk as R);
     },
     async cancel() {
       isCancelled = true;
@@ -66,4 +66,10 @@ export function streams<R = Uint8Array<ArrayBuffer>, W = Uint8Array>(channel: Ch
     iterator = reader[Symbol.asyncIterator]();
   });
   return { readable, writable };
+}
+
+function takeBytes(buf: ByteBuf): Uint8Array {
+  const bytes = buf.toUint8Array();
+  buf.release();
+  return bytes;
 }

@@ -1,6 +1,26 @@
+/** The codes that Deno's error classes stand for, where an error has none of its own, as may be on Windows. */
+const CODES: ReadonlyMap<unknown, string> = new Map([
+  [Deno.errors.AddrInUse, "EADDRINUSE"],
+  [Deno.errors.AddrNotAvailable, "EADDRNOTAVAIL"],
+  [Deno.errors.BrokenPipe, "EPIPE"],
+  [Deno.errors.ConnectionAborted, "ECONNABORTED"],
+  [Deno.errors.ConnectionRefused, "ECONNREFUSED"],
+  [Deno.errors.ConnectionReset, "ECONNRESET"],
+  [Deno.errors.NotConnected, "ENOTCONN"],
+  [Deno.errors.TimedOut, "ETIMEDOUT"],
+]);
+
+/** Windows reports a reset as an abort too. */
+const RESETS: readonly unknown[] = ["ECONNRESET", "EPIPE", "ECONNABORTED", "ENOTCONN"];
+
 export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code;
-  return typeof code === "string" ? code : undefined;
+  return typeof code === "string" ? code : CODES.get(error?.constructor);
+}
+
+/** Whether a socket's error says that the peer has gone without a goodbye. */
+export function isReset(error: unknown): boolean {
+  return RESETS.includes(codeOf(error));
 }
 
 export function messageOf(error: unknown): string {

@@ -18,7 +18,7 @@ export function parseIp(text: string): string | undefined {
 /** The 4 or 16 bytes of a canonical literal. */
 export function ipToBytes(ip: string): Uint8Array<ArrayBuffer> {
   if (!ip.includes(":")) return Uint8Array.from(ip.split("."), Number);
-  const [head, tail] = ip.split("%")[0].split("::").map((half) => half ? half.split(":") : []);
+  const [head, tail] = withoutZone(ip).split("::").map((half) => half ? half.split(":") : []);
   const groups = tail ? [...head, ...Array(8 - head.length - tail.length).fill("0"), ...tail] : head;
   return Uint8Array.from(groups.flatMap((group) => [parseInt(group, 16) >> 8, parseInt(group, 16) & 0xff]));
 }
@@ -39,4 +39,28 @@ export function isLocalhost(asciiName: string): boolean {
 
 export function joinHostPort(host: string, port: number): string {
   return host.includes(":") ? `[${host}]:${port}` : `${host}:${port}`;
+}
+
+/** Without repeats, and otherwise in the same order. */
+export function ipv4First(ips: readonly string[]): string[] {
+  return [...new Set(ips)].sort((a, b) => Number(a.includes(":")) - Number(b.includes(":")));
+}
+
+/** Whether a canonical literal is link-local, and does not say on which link. */
+export function lacksZone(ip: string): boolean {
+  return /^fe[89ab][\da-f]:[^%]*$/.test(ip);
+}
+
+export function zoneOf(ip: string | undefined): string | undefined {
+  return ip?.split("%")[1];
+}
+
+export function withoutZone(ip: string): string {
+  return ip.split("%")[0];
+}
+
+/** The address for a UDP socket that talks to one peer: loopback if the peer is, or else any of its family. */
+export function localIpFor(peer: string): string {
+  if (peer.includes(":")) return peer === "::1" ? peer : "::";
+  return peer.startsWith("127.") ? "127.0.0.1" : "0.0.0.0";
 }

@@ -35,6 +35,11 @@ export abstract class SimpleNameResolver<T> implements NameResolver<T> {
   close(): void {}
 }
 
+const LOOPBACK: readonly string[] = ["127.0.0.1", "::1"];
+
+/** The resolvers that ask the system whether it has moved `localhost` elsewhere, and those that wrap one. */
+export const leavesLocalhostToSystem: WeakSet<NameResolver<string>> = new WeakSet();
+
 /**
  * A base for resolvers of IP addresses. It answers IP literals and `localhost` itself, and gives `doResolveAll` every
  * other name in lower-case ASCII.
@@ -61,7 +66,14 @@ export abstract class InetNameResolver extends SimpleNameResolver<string> {
     const ascii = ip ?? toAsciiName(name);
     if (ip) return [ip];
     if (!ascii) throw new UnknownHostError(`Cannot resolve ${Deno.inspect(name)}: not a host name`);
-    return isLocalhost(ascii) ? ["127.0.0.1", "::1"] : await super.resolveAll(ascii, options);
+    if (!isLocalhost(ascii)) return await super.resolveAll(ascii, options);
+    try {
+      const ips = leavesLocalhostToSystem.has(this) ? await super.resolveAll(ascii.replace(/\.$/, ""), options) : [];
+      if (ips.some((ip) => !LOOPBACK.includes(ip))) return ips;
+    } catch {
+      options.signal?.throwIfAborted();
+    }
+    return [...LOOPBACK];
   }
 
   /** This resolver for socket addresses: the same object each time. */
@@ -79,6 +91,7 @@ export class RoundRobinNameResolver extends InetNameResolver {
   constructor(inner: NameResolver<string>) {
     super();
     this.#inner = inner;
+    if (leavesLocalhostToSystem.has(inner)) leavesLocalhostToSystem.add(this);
   }
 
   /** Looks a name up, and rotates the answer by one more than last time. */

@@ -1,12 +1,11 @@
-import type { SocketAddress } from "../channel/address/address.ts";
 import type { Loop } from "../channel/loop/_loop.ts";
 import type { EventLoop } from "../channel/loop/event_loop.ts";
 import { checkBoolean, checkOptions } from "../internal/checks.ts";
-import { isLocalhost, toAsciiName } from "../internal/ip.ts";
+import { DefaultAddressResolver } from "./_default_address_resolver.ts";
+import type { NameServer } from "./_query.ts";
 import type { AddressResolver } from "./address_resolver.ts";
-import { CachingNameResolver, checkCacheOptions, type NameCacheOptions } from "./caching_name_resolver.ts";
-import { checkNameServer, DefaultNameResolver, type NameServer } from "./default_name_resolver.ts";
-import { RoundRobinNameResolver } from "./name_resolver.ts";
+import { checkCacheOptions, type NameCacheOptions } from "./caching_name_resolver.ts";
+import { checkNameServer } from "./default_name_resolver.ts";
 
 /**
  * Holds one resolver for each event loop, and closes it when the loop terminates.
@@ -55,18 +54,17 @@ export class AddressResolverGroup {
 
 /** What a {@linkcode DefaultAddressResolverGroup} takes. */
 export interface ResolverGroupOptions {
-  /** The server to ask, in place of the system's. */
+  /** Asks this DNS server, and not the system. */
   nameServer?: NameServer;
-  /** The cache's lifetimes and size. */
+  /** Asks DNS, and not the system, and keeps the answers with these lifetimes. */
   cache?: NameCacheOptions;
   /** Whether successive connects start at different addresses: false. */
   roundRobin?: boolean;
 }
 
-const usingSystemServers = new WeakSet<AddressResolverGroup>();
-
 /**
- * Resolves through DNS, with a cache for each loop. Its `INSTANCE` is the default of `Bootstrap`.
+ * Resolves host names as the system does, and a `ServiceAddress` through DNS. With a `nameServer` or a `cache` it asks DNS
+ * for hosts too, and caches the answers for each loop. Its `INSTANCE` is the default of `Bootstrap`.
  *
  * @example
  * ```ts
@@ -83,13 +81,9 @@ export class DefaultAddressResolverGroup extends AddressResolverGroup {
   constructor(options: ResolverGroupOptions = {}) {
     checkOptions("DefaultAddressResolverGroup", options, "nameServer", "cache", "roundRobin");
     const nameServer = checkNameServer(options.nameServer);
-    const cache = checkCacheOptions(options.cache ?? {});
+    const cache = options.cache && checkCacheOptions(options.cache);
     const roundRobin = checkBoolean("roundRobin", options.roundRobin ?? false);
-    super(() => {
-      const cached = new CachingNameResolver(new DefaultNameResolver({ nameServer }), cache);
-      return (roundRobin ? new RoundRobinNameResolver(cached) : cached).asAddressResolver();
-    });
-    if (!nameServer) usingSystemServers.add(this);
+    super(() => new DefaultAddressResolver(nameServer, cache, roundRobin));
   }
 }
 
@@ -109,14 +103,4 @@ export class NoopAddressResolverGroup extends AddressResolverGroup {
   private constructor() {
     super(() => NOOP);
   }
-}
-
-/**
- * Whether a look-up would need permission for the system's name servers, which an allow-list of names does not give.
- * The transport can still connect by name, since Deno asks no permission for its own look-ups.
- */
-export function needsForbiddenLookup(group: AddressResolverGroup, address: SocketAddress): boolean {
-  if (!usingSystemServers.has(group) || isLocalhost(toAsciiName(address.hostname ?? "") ?? "")) return false;
-  const { state, partial } = Deno.permissions.querySync({ name: "net" });
-  return state !== "granted" || partial;
 }

@@ -18,7 +18,7 @@ export class WorkerHandle {
   readonly startedAt: number = performance.now();
   readonly counters: Float64Array = new Float64Array(new SharedArrayBuffer(8 * COUNTERS));
   readonly connections: Int32Array = new Int32Array(new SharedArrayBuffer(4));
-  readonly ledger: Ledger = new Ledger();
+  readonly ledger: Ledger = Ledger.forWorker();
   /** The servers whose handler has loaded here. */
   readonly serving: Set<number> = new Set();
   readonly #worker: Worker;

@@ -8,6 +8,7 @@ import { describeType } from "../../internal/errors.ts";
 import { Acceptor } from "../_acceptor.ts";
 import type { Slots } from "../_slots.ts";
 import type { PooledServer, WorkerPool } from "./_pool.ts";
+import { WORKER_URL } from "./_thread.ts";
 
 type Named = Iterable<readonly [{ name: string }, unknown]>;
 
@@ -19,6 +20,11 @@ export function closureError(): TypeError {
     "Cannot send a child handler to worker threads: closures do not cross threads. Make it the default export of a " +
       `module, and name that: ${MODULE_FORM}`,
   );
+}
+
+/** In a bundle all modules have one URL, so a worker that loaded the library would run the whole program again. */
+function bundleError(): Error {
+  return new Error("Cannot start worker threads from a bundle: leave Sluice out of it, or use an EventLoopGroup");
 }
 
 /** Whether a clone still has the classes of the original; cloning turns most instances into plain objects. */
@@ -63,6 +69,7 @@ export async function serveOnWorkers(
   const threads = threadSupport.get(transport);
   const id = ++serversMade;
   if (!threads) throw new TypeError(`Cannot use worker threads with ${transport.name}: use an EventLoopGroup`);
+  if (WORKER_URL === import.meta.url) throw bundleError();
   const childOptions = byName(options);
   const childAttrs = byName(attrs);
   const spec = { id, transportModule: threads.module, handlerModule, childOptions, childAttrs, slots: slots.cells };
@@ -94,22 +101,19 @@ async function sharePort(
   address: SocketAddress,
   request: OpenRequest,
 ): Promise<TransportSocket> {
-  const { transport, settings } = coreOf(server.channel);
+  const { settings } = coreOf(server.channel);
   const { id } = server.spec;
-  threads.check(address);
-  // A listener of our own picks the port for 0, and shows that no other process has it, which sharing would hide.
-  const probe = await transport.bind!(address, request);
-  const { localAddress } = probe;
-  await probe.close();
+  const { localAddress, port, release } = await threads.reserve(address, request);
   const options = new Map(request.options).set(ChannelOption.SO_REUSEPORT, true).set(ChannelOption.AUTO_READ, false)
     .set(ChannelOption.MAX_MESSAGES_PER_READ, settings.maxMessagesPerRead);
-  const listen = {
-    host: systemHost(address as InetSocketAddress),
-    port: localAddress!.port!,
-    options: byName(options),
-  };
+  const listen = { host: systemHost(address as InetSocketAddress), port, options: byName(options) };
   server.listen = listen;
-  await Promise.all(pool.living.map((worker) => worker.ask({ type: "listen", id, listen })));
+  try {
+    await Promise.all(pool.living.map((worker) => worker.ask({ type: "listen", id, listen })));
+  } catch (error) {
+    await release?.();
+    throw error;
+  }
   return {
     localAddress,
     remoteAddress: undefined,
@@ -120,6 +124,6 @@ async function sharePort(
       server.isAccepting = isOn;
       for (const worker of pool.living) worker.tell({ type: "accepting", id, isOn });
     },
-    close: () => pool.remove(server),
+    close: () => pool.remove(server).then(release),
   };
 }

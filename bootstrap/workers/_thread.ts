@@ -94,7 +94,7 @@ class WorkerThread {
         this.#index = command.index;
         this.#connections = command.shared.connections;
         this.#loop.counters = command.shared.counters;
-        Ledger.current = new Ledger(command.shared.ledger);
+        Ledger.adopt(command.shared.ledger);
         return;
       case "serve":
         return this.#serve(command.spec);

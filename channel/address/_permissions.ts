@@ -1,14 +1,20 @@
-import { isLocalhost, joinHostPort, parseIp, toAsciiName } from "../../internal/ip.ts";
+import { isLocalhost, joinHostPort, parseIp, toAsciiName, withoutZone } from "../../internal/ip.ts";
 import { UnknownHostError } from "../errors.ts";
 import { InetSocketAddress, type SocketAddress } from "./address.ts";
 
 /** The state of the net permission for one endpoint. Never prompts. */
 export function netPermission(host: string, port: number): Deno.PermissionState {
   try {
-    return Deno.permissions.querySync({ name: "net", host: joinHostPort(host.split("%")[0], port) }).state;
+    return Deno.permissions.querySync({ name: "net", host: joinHostPort(withoutZone(host), port) }).state;
   } catch {
     return "prompt";
   }
+}
+
+/** Whether every endpoint is allowed, with no deny rule. */
+export function hasAllNet(): boolean {
+  const { state, partial } = Deno.permissions.querySync({ name: "net" });
+  return state === "granted" && !partial;
 }
 
 /** The host to give the system: the IP if there is one, or else the name in ASCII. */

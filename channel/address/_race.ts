@@ -6,8 +6,22 @@ import type { SocketAddress } from "./address.ts";
 /** RFC 8305's connection attempt delay. */
 const STAGGER_MILLIS = 250;
 
-/** The other addresses of a name, carried through the pipeline beside the one that handlers see. */
-export const alternatives: WeakMap<SocketAddress, readonly SocketAddress[]> = new WeakMap();
+export type Connect = (address: SocketAddress, signal: AbortSignal) => Promise<TransportSocket>;
+
+/** Gets a socket to one of the addresses that a name stands for. */
+export type Route = (connect: Connect, signal: AbortSignal) => Promise<TransportSocket>;
+
+/** The route of a resolved name, carried through the pipeline beside the one address that handlers see. */
+export const routes: WeakMap<SocketAddress, Route> = new WeakMap();
+
+interface RaceOptions {
+  /** Milliseconds from one attempt to the next. */
+  readonly delay?: number;
+  /** Addresses of the other family that may still come. It never rejects. */
+  readonly late?: Promise<readonly SocketAddress[]>;
+  /** What the error calls the peer. */
+  readonly name?: string;
+}
 
 /** Alternates IPv4 and IPv6, starting with the family of the first address. */
 function interleave(addresses: readonly SocketAddress[]): SocketAddress[] {
@@ -23,10 +37,12 @@ function interleave(addresses: readonly SocketAddress[]): SocketAddress[] {
  */
 export async function raceConnect(
   addresses: readonly SocketAddress[],
-  connect: (address: SocketAddress, signal: AbortSignal) => Promise<TransportSocket>,
+  connect: Connect,
   signal: AbortSignal,
+  { delay = STAGGER_MILLIS, late, name }: RaceOptions = {},
 ): Promise<TransportSocket> {
-  const ordered = interleave(addresses);
+  let untried = interleave(addresses);
+  const tried: SocketAddress[] = [];
   const causes: unknown[] = [];
   const attempts: Promise<void>[] = [];
   const decided = new AbortController();
@@ -36,9 +52,10 @@ export async function raceConnect(
     decided.abort();
     wake();
   };
-  const attempt = async (index: number): Promise<void> => {
+  const attempt = async (address: SocketAddress): Promise<void> => {
+    const index = tried.push(address) - 1;
     try {
-      const socket = await connect(ordered[index], decided.signal);
+      const socket = await connect(address, decided.signal);
       if (decided.signal.aborted) return await socket.close();
       winner = socket;
       decide();
@@ -49,12 +66,17 @@ export async function raceConnect(
   };
   signal.throwIfAborted();
   signal.addEventListener("abort", decide);
-  for (let index = 0; index < ordered.length && !decided.signal.aborted; index++) {
+  let coming = late?.then((more) => {
+    untried = interleave([...more, ...untried]);
+    coming = undefined;
+    if (more.length > 0 || untried.length === 0) wake();
+  });
+  while ((untried.length > 0 || coming) && !decided.signal.aborted) {
     const turn = Promise.withResolvers<void>();
     wake = turn.resolve;
-    attempts.push(attempt(index));
-    if (index === ordered.length - 1) break;
-    const timer = setTimeout(wake, STAGGER_MILLIS);
+    if (untried.length > 0) attempts.push(attempt(untried.shift()!));
+    if (untried.length === 0 && !coming) break;
+    const timer = untried.length > 0 ? setTimeout(wake, delay) : undefined;
     await turn.promise;
     clearTimeout(timer);
   }
@@ -62,9 +84,14 @@ export async function raceConnect(
   signal.removeEventListener("abort", decide);
   if (winner) return winner;
   signal.throwIfAborted();
-  if (ordered.length === 1) throw wrapError(`connect to ${ordered[0]}`, causes[0], ConnectError);
-  const details = ordered.map((address, i) => `${address.ip ?? address}: ${messageOf(causes[i])}`).join("; ");
-  throw new ConnectError(`Cannot connect to ${ordered[0].hostname}:${ordered[0].port} at any address (${details})`, {
+  throw failureOf(tried, causes, name);
+}
+
+function failureOf(tried: SocketAddress[], causes: unknown[], name: string | undefined): Error {
+  if (tried.length === 1 && !name) return wrapError(`connect to ${tried[0]}`, causes[0], ConnectError);
+  const peer = name ?? `${tried[0].hostname}:${tried[0].port}`;
+  const details = tried.map((address, i) => `${address.ip ?? address}: ${messageOf(causes[i])}`).join("; ");
+  return new ConnectError(`Cannot connect to ${peer} at any address (${details})`, {
     cause: new AggregateError(causes),
     code: codeOf(causes[0]),
   });

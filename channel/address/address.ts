@@ -1,4 +1,4 @@
-import { joinHostPort, parseIp } from "../../internal/ip.ts";
+import { joinHostPort, parseIp, toAsciiName } from "../../internal/ip.ts";
 
 /** One end of a connection. The fields that only some kinds have are declared here, so reading one needs no cast. */
 export abstract class SocketAddress {
@@ -75,6 +75,41 @@ export class InetSocketAddress extends SocketAddress {
   override toString(): string {
     const endpoint = joinHostPort(this.ip ?? this.hostname, this.port);
     return this.ip === undefined || this.ip === this.hostname ? endpoint : `${this.hostname}/${endpoint}`;
+  }
+}
+
+/**
+ * A service whose hosts and ports are in DNS, as SRV records (RFC 2782). A `Bootstrap` tries them in their order.
+ *
+ * @example
+ * ```ts
+ * import { type Bootstrap, type Channel, ServiceAddress } from "@sluice/net";
+ *
+ * async function connectToDirectory(bootstrap: Bootstrap): Promise<Channel> {
+ *   return await bootstrap.connect(new ServiceAddress("_ldap._tcp.example.com"));
+ * }
+ * ```
+ */
+export class ServiceAddress extends SocketAddress {
+  /** The name that has the records, in lower-case ASCII. */
+  readonly name: string;
+  /** That name without the service and the protocol. TLS checks it, since anyone who answers for DNS picks the hosts. */
+  override readonly hostname: string;
+
+  /** Makes an address from a name such as `_ldap._tcp.example.com`. */
+  constructor(name: string) {
+    super();
+    const ascii = typeof name === "string" ? toAsciiName(name) : undefined;
+    if (!ascii) {
+      throw new TypeError(`Cannot use ${Deno.inspect(name)} as a service: expected a name like _ldap._tcp.example.com`);
+    }
+    this.name = ascii;
+    this.hostname = ascii.replace(/^(?:_[^.]*\.)+(?=.)/, "");
+  }
+
+  /** `srv:` and the name. */
+  override toString(): string {
+    return `srv:${this.name}`;
   }
 }
 

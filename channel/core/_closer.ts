@@ -1,6 +1,6 @@
 import { type Clock, Deadline } from "../../internal/deadline.ts";
 import { ChannelOption } from "../config/option.ts";
-import { CloseTimeoutError, ShutdownTimeoutError, wrapError } from "../errors.ts";
+import { CloseTimeoutError, ShutdownTimeoutError, streamError } from "../errors.ts";
 import type { Timer } from "../loop/_loop.ts";
 import { cascade, type ChannelPromise, futures } from "../loop/future.ts";
 import { CUT_OFF, endOf } from "../pipeline/_events.ts";
@@ -212,7 +212,7 @@ export class Closer {
     if (this.#fin) return this.#fin;
     const core = this.#core;
     const fin = core.channel.newPromise();
-    const failed = (cause: unknown): boolean => fin.tryFailure(wrapError(`shut down ${core.remoteAddress}`, cause));
+    const failed = (cause: unknown): boolean => fin.tryFailure(streamError(core.channel, "shut down", cause));
     this.#fin = fin;
     core.output.drain(() => {
       try {

@@ -3,7 +3,7 @@ import { discard } from "../../internal/counted.ts";
 import type { Channel } from "../channel.ts";
 import type { RecvByteBufAllocator, RecvHandle } from "../config/recv_allocator.ts";
 import { estimateSize } from "../config/size_estimator.ts";
-import { wrapError } from "../errors.ts";
+import { streamError, wrapError } from "../errors.ts";
 import { BYTES_READ, type Timer } from "../loop/_loop.ts";
 import { endOf } from "../pipeline/_events.ts";
 import { passConnection } from "./_arrival.ts";
@@ -208,7 +208,7 @@ export class Input {
     if (!core.socket) return;
     if (core.transport.kind !== "stream") return this.#retryLater(cause);
     if (core.phase === "failing") return core.closer.socketEnded();
-    const error = wrapError(`read from ${core.remoteAddress}`, cause);
+    const error = streamError(core.channel, "read from", cause);
     if (core.isOpen || core.output.hasUnsent) core.fail(error);
     else core.closeForcibly(error);
   }

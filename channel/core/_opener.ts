@@ -1,7 +1,7 @@
 import { Deadline } from "../../internal/deadline.ts";
 import { describeType } from "../../internal/errors.ts";
 import { bindable } from "../address/_permissions.ts";
-import { alternatives, raceConnect } from "../address/_race.ts";
+import { type Connect, raceConnect, routes } from "../address/_race.ts";
 import { SocketAddress } from "../address/address.ts";
 import { BindError, ConnectError, ConnectTimeoutError, wrapError } from "../errors.ts";
 import { type ChannelPromise, futures } from "../loop/future.ts";
@@ -115,11 +115,8 @@ export class Opener {
         return bound;
       }
       const request = { options: config.socketOptions, localAddress: local && bindable(local) };
-      return await raceConnect(
-        alternatives.get(remote) ?? [remote],
-        (address, signal) => transport.connect!(address, { ...request, signal }),
-        this.signal,
-      );
+      const connect: Connect = (address, signal) => transport.connect!(address, { ...request, signal });
+      return await (routes.get(remote)?.(connect, this.signal) ?? raceConnect([remote], connect, this.signal));
     } catch (error) {
       throw wrapError(`connect to ${remote}`, error, ConnectError);
     }

@@ -1,10 +1,10 @@
 import { Memory, NO_BYTES } from "../../buffer/_memory.ts";
 import { abortable } from "../../internal/abort.ts";
 import { discard } from "../../internal/counted.ts";
-import { unwritableError } from "../../internal/errors.ts";
+import { isReset, unwritableError } from "../../internal/errors.ts";
 import type { Channel } from "../channel.ts";
 import { estimateSize } from "../config/size_estimator.ts";
-import { wrapError, WriteOverflowError } from "../errors.ts";
+import { streamError, WriteOverflowError } from "../errors.ts";
 import { BYTES_WRITTEN, PENDING_BYTES } from "../loop/_loop.ts";
 import type { ChannelPromise } from "../loop/future.ts";
 import type { FileRegion } from "../message/file_region.ts";
@@ -269,9 +269,8 @@ export class Output extends WriteQueue implements OutboundQueue {
   #failed(cause: unknown): void {
     const core = this.#core;
     if (!core.socket) return;
-    const isPeers = cause instanceof Deno.errors.BrokenPipe || cause instanceof Deno.errors.ConnectionReset;
-    const error = wrapError(`write to ${core.remoteAddress ?? core.channel}`, cause);
-    core.closer.writeFailed(error, isPeers || !(this.first instanceof FileEntry));
+    const error = streamError(core.channel, "write to", cause);
+    core.closer.writeFailed(error, isReset(cause) || !(this.first instanceof FileEntry));
   }
 
   /** Fails every write that waits, here or in a handler's queue. */

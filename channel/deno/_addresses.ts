@@ -13,9 +13,11 @@ export function toDeno(address: SocketAddress): { hostname: string; port: number
   throw new UnsupportedAddressTypeError(`Cannot use ${address} here: expected an InetSocketAddress`);
 }
 
-/** Deno reports a failed system look-up as a plain error, known only by its text. */
+/** Deno reports a failed system look-up as a plain error: by its text on Unix, and by its number on Windows. */
+const LOOKUP_FAILURE = /failed to lookup address|\(os error 1100[1-4]\)/;
+
 export function explainLookup(address: SocketAddress, error: unknown): unknown {
-  if (!messageOf(error).includes("failed to lookup address")) return error;
+  if (!LOOKUP_FAILURE.test(messageOf(error))) return error;
   return new UnknownHostError(`Cannot resolve ${address.hostname}: ${messageOf(error)}`, { cause: error });
 }
 

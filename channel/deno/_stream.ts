@@ -81,10 +81,15 @@ export class DenoStream extends CompletionSocket<number | null> {
       for (let entry: Entry | undefined = first; entry?.memory && size < JOIN_LIMIT; entry = entry.next) {
         size += entry.length;
       }
-      using joined = this.events.channel.alloc.buffer(Math.min(size, JOIN_LIMIT));
+      const joined = this.events.channel.alloc.buffer(Math.min(size, JOIN_LIMIT));
       bytes = internals.memory(joined).view(0, joined.capacity);
-      queue.gather(bytes);
-      this.#outgoing = internals.memory(joined.retain());
+      try {
+        queue.gather(bytes);
+      } catch (error) {
+        joined.release();
+        throw error;
+      }
+      this.#outgoing = internals.memory(joined);
     }
     this.#queue = queue;
     this.#unsent = bytes;

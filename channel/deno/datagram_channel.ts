@@ -1,6 +1,8 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { checkInteger, checkOptions } from "../../internal/checks.ts";
 import { describeType } from "../../internal/errors.ts";
+import { lacksZone, localIpFor, zoneOf } from "../../internal/ip.ts";
+import { requireVersion } from "../../internal/runtime.ts";
 import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
@@ -43,6 +45,7 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
   remoteAddress: SocketAddress | undefined;
   readonly #udp: Udp;
   readonly #opened: OpenRequest["options"];
+  readonly #localZone: string | undefined;
   readonly #incoming = new Uint8Array(RECEIVE_SIZE);
   readonly #groups = new Map<string, Membership>();
   #sending: Promise<void> | undefined;
@@ -54,6 +57,7 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
     const reuseAddress = options.get(SO_REUSEADDR) === true;
     this.#udp = listenDatagram({ transport: "udp", ...toDeno(address), reuseAddress, loopback });
     this.#opened = new Map(options);
+    this.#localZone = zoneOf(address.ip);
     this.localAddress = fromDeno(this.#udp.addr);
   }
 
@@ -62,11 +66,20 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
   }
 
   protected finish([bytes, from]: [Uint8Array, Deno.NetAddr]): DatagramPacket | undefined {
-    const sender = fromDeno(from);
+    const sender = fromDeno({ ...from, hostname: this.#withZone(from.hostname) });
     // Deno cannot connect a UDP socket, so the filter that the kernel would apply is here.
     if (this.remoteAddress && !this.remoteAddress.equals(sender)) return undefined;
     const content = this.events.channel.alloc.buffer(bytes.length).writeBytes(bytes);
     return new DatagramPacket(content, this.localAddress, sender);
+  }
+
+  /** Deno reports a link-local sender without its zone. It is the peer's, or else that of this end. */
+  #withZone(ip: string): string {
+    return lacksZone(ip) && this.#zone !== undefined ? `${ip}%${this.#zone}` : ip;
+  }
+
+  get #zone(): string | undefined {
+    return this.remoteAddress ? zoneOf(this.remoteAddress.ip) : this.#localZone;
   }
 
   protected abandon(): void {}
@@ -90,7 +103,7 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
     }
     const recipient = packet.recipient ?? this.remoteAddress;
     if (!recipient) throw new TypeError("Cannot send a datagram without a recipient: the channel is not connected");
-    using content = packet.content.retain();
+    const content = packet.content.retain();
     try {
       const to = toDeno(recipient);
       const isMapped = this.localAddress.ip!.includes(":") && recipient.ip?.includes(".");
@@ -98,6 +111,8 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
       await this.#udp.send(content.unsafeView(), { transport: "udp", ...to });
     } catch (error) {
       throw wrapError(`send ${content.readableBytes} bytes to ${recipient}`, explainLookup(recipient, error));
+    } finally {
+      content.release();
     }
   }
 
@@ -159,9 +174,7 @@ const DENO_DATAGRAM: Transport = {
   bind: (address, { options }) => new DenoDatagramSocket(address, options),
 
   connect(address, { options, localAddress }) {
-    const { ip } = checkPeer(address);
-    const isIpv6 = ip!.includes(":");
-    const host = /^127\.|^::1$/.test(ip!) ? (isIpv6 ? "::1" : "127.0.0.1") : (isIpv6 ? "::" : "0.0.0.0");
+    const host = localIpFor(checkPeer(address).ip!);
     const socket = new DenoDatagramSocket(localAddress ?? new InetSocketAddress(host, 0), options);
     socket.connect(address);
     return Promise.resolve(socket);
@@ -184,6 +197,7 @@ const DENO_DATAGRAM: Transport = {
 export class DenoDatagramChannel extends Channel {
   /** Makes an unbound channel. Throws without `--unstable-net`. */
   constructor() {
+    requireVersion(DENO_DATAGRAM.name);
     if (!hasUnstableNet()) throw new Error("Cannot use DenoDatagramChannel: run Deno with --unstable-net");
     super(DENO_DATAGRAM);
   }

@@ -1,5 +1,7 @@
-import { type ThreadSupport, threadSupport } from "../_threads.ts";
-import { bindSocketFile } from "../address/_socket_file.ts";
+import { requireVersion } from "../../internal/runtime.ts";
+import { type SharedPort, type ThreadSupport, threadSupport } from "../_threads.ts";
+import { netPermission } from "../address/_permissions.ts";
+import { bindSocketFile, SocketFile } from "../address/_socket_file.ts";
 import { DomainSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
@@ -7,6 +9,7 @@ import type { OpenRequest, Transport } from "../transport.ts";
 import { explainLookup, fromDeno, hasUnstableNet, toDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
 import { DenoStream } from "./_stream.ts";
+import { closeSparingOthers } from "./_unix_listener.ts";
 import { DENO_STREAM, DenoSocketChannel } from "./socket_channel.ts";
 
 /** The kernel lowers this to its own maximum. */
@@ -17,12 +20,19 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
   readonly remoteAddress = undefined;
   readonly #listener: Deno.Listener;
   readonly #options: OpenRequest["options"];
+  readonly #file: SocketFile | undefined;
 
   constructor(listener: Deno.Listener, options: OpenRequest["options"]) {
     super();
     this.#listener = listener;
     this.#options = new Map(options);
     this.localAddress = fromDeno(listener.addr);
+    try {
+      this.#file = SocketFile.of(this.localAddress.path);
+    } catch (error) {
+      listener.close();
+      throw error;
+    }
   }
 
   protected async begin(): Promise<Deno.Conn> {
@@ -54,6 +64,10 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
     return option === ChannelOption.SO_REUSEADDR && Deno.build.os !== "windows" ? true : undefined;
   }
 
+  override close(): Promise<void> {
+    return this.#file ? closeSparingOthers(this.#file, this.localAddress.path!, () => super.close()) : super.close();
+  }
+
   protected free(): undefined {
     this.#listener.close();
   }
@@ -78,20 +92,25 @@ const DENO_LISTENER: Transport = {
     if (address instanceof DomainSocketAddress) {
       const unix = { transport: "unix", path: address.path } as const;
       const probe = async (): Promise<void> => (await Deno.connect(unix)).close();
-      return new DenoListener(await bindSocketFile(address.path, () => Deno.listen(unix), probe), options);
+      return await bindSocketFile(address.path, () => new DenoListener(Deno.listen(unix), options), probe);
     }
-    const tcp = {
-      ...toDeno(address),
-      tcpBacklog: options.get(ChannelOption.SO_BACKLOG) as number | undefined ?? LARGEST_BACKLOG,
-      reusePort: options.get(ChannelOption.SO_REUSEPORT) === true,
-    };
-    try {
-      return new DenoListener(Deno.listen(tcp), options);
-    } catch (error) {
-      throw explainLookup(address, error);
-    }
+    return listenTcp(address, options, { reusePort: options.get(ChannelOption.SO_REUSEPORT) === true });
   },
 };
+
+/** With `loadBalanced`, which `deno serve` uses, every thread that gives the same address gets the same socket. */
+function listenTcp(
+  address: SocketAddress,
+  options: OpenRequest["options"],
+  sharing: { reusePort: boolean } | { loadBalanced: true },
+): DenoListener {
+  const tcpBacklog = options.get(ChannelOption.SO_BACKLOG) as number | undefined ?? LARGEST_BACKLOG;
+  try {
+    return new DenoListener(Deno.listen({ ...toDeno(address), tcpBacklog, ...sharing }), options);
+  } catch (error) {
+    throw explainLookup(address, error);
+  }
+}
 
 /**
  * A TCP or Unix-socket listener on `Deno.listen`. It works wherever Deno does.
@@ -106,19 +125,54 @@ const DENO_LISTENER: Transport = {
 export class DenoServerSocketChannel extends Channel {
   /** Makes an unbound channel. */
   constructor() {
+    requireVersion(DENO_LISTENER.name);
     super(DENO_LISTENER);
   }
+}
+
+/** A worker's listener. Port 0 stands for the socket that `reserve` holds. */
+const WORKER_LISTENER: Transport = {
+  ...DENO_LISTENER,
+  bind: (address, { options }) =>
+    listenTcp(address, options, address.port === 0 ? { loadBalanced: true } : { reusePort: true }),
+};
+
+/** The addresses of the sockets that are held for workers. */
+const held = new Set<string>();
+
+/** Holds one socket for all workers, where the program may bind port 0 but not the port that it gets. */
+function holdSocket(address: SocketAddress, options: OpenRequest["options"]): SharedPort {
+  const listener = listenTcp(address, options, { loadBalanced: true });
+  const { localAddress } = listener;
+  if (held.has(`${localAddress}`)) {
+    listener.close();
+    throw new Error(`only one server's workers can share port 0: run Deno with --allow-net=${localAddress.ip}`);
+  }
+  held.add(`${localAddress}`);
+  const release = (): Promise<void> => {
+    held.delete(`${localAddress}`);
+    return listener.close();
+  };
+  return { localAddress, port: 0, release };
 }
 
 export const threads: ThreadSupport = {
   module: import.meta.url,
   mode: "sharePort",
-  newListener: () => new DenoServerSocketChannel(),
-  check(address) {
+  newListener: () => new Channel(WORKER_LISTENER),
+
+  async reserve(address, request) {
     const instead = "or use EpollServerSocketChannel, which hands connections to its workers";
     if (address.path !== undefined) throw new Error(`workers cannot share a Unix socket: use one thread, ${instead}`);
     if (Deno.build.os !== "linux") throw new Error("workers can share a port only on Linux: use an EventLoopGroup");
     if (!hasUnstableNet()) throw new Error(`workers share the port: run Deno with --unstable-net, ${instead}`);
+    // A listener of our own picks the port for 0, and shows that no other process has it, which sharing would hide.
+    const probe = await DENO_LISTENER.bind!(address, request);
+    const localAddress = probe.localAddress!;
+    const port = localAddress.port!;
+    await probe.close();
+    const isAllowed = address.port !== 0 || netPermission(toDeno(address).hostname, port) === "granted";
+    return isAllowed ? { localAddress, port } : holdSocket(address, request.options);
   },
 };
 threadSupport.set(DENO_LISTENER, threads);

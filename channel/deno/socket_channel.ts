@@ -1,3 +1,5 @@
+import { requireVersion } from "../../internal/runtime.ts";
+import { isSelfConnected, selfConnectError } from "../address/_self_connect.ts";
 import { DomainSocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
@@ -21,7 +23,11 @@ export const DENO_STREAM: Transport = {
     const abort = (): unknown => setImmediate(() => stop.abort());
     signal.addEventListener("abort", abort);
     try {
-      return new DenoStream(await Deno.connect({ ...toDeno(address), signal: stop.signal }));
+      const conn = await Deno.connect({ ...toDeno(address), signal: stop.signal });
+      const stream = new DenoStream(conn);
+      if (!isSelfConnected(stream)) return stream;
+      await conn.write(new Uint8Array(1)).finally(() => conn.close()); // With unread input, a close is a reset.
+      throw selfConnectError();
     } catch (error) {
       throw explainLookup(address, error);
     } finally {
@@ -44,6 +50,7 @@ export const DENO_STREAM: Transport = {
 export class DenoSocketChannel extends Channel {
   /** Makes an unconnected channel. Only a listener passes an argument. */
   constructor(accepted?: AcceptedSocket) {
+    requireVersion(DENO_STREAM.name);
     super(DENO_STREAM, accepted);
   }
 }

@@ -1,3 +1,4 @@
+import { versionFault } from "../../internal/runtime.ts";
 import { Ledger } from "../_threads.ts";
 
 const SYMBOLS = {
@@ -9,6 +10,7 @@ const SYMBOLS = {
   accept4: { parameters: ["i32", "buffer", "buffer", "i32"], result: "i32" },
   connect: { parameters: ["i32", "buffer", "u32"], result: "i32" },
   getsockname: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
+  getpeername: { parameters: ["i32", "buffer", "buffer"], result: "i32" },
   getsockopt: { parameters: ["i32", "i32", "i32", "buffer", "buffer"], result: "i32" },
   setsockopt: { parameters: ["i32", "i32", "i32", "buffer", "u32"], result: "i32" },
   // Sizes stay below 2 GiB and travel in registers, so 32-bit types avoid a bigint on every call.
@@ -30,16 +32,17 @@ const SYMBOLS = {
   if_nametoindex: { parameters: ["buffer"], result: "u32" },
   freeaddrinfo: { parameters: ["pointer"], result: "void" },
   gai_strerror: { parameters: ["i32"], result: "pointer" },
-  // These three may block, so they run on another thread. Deno keeps their buffers alive until they return.
+  // These two may block, so they run on another thread. Deno keeps their buffers alive until they return.
   getaddrinfo: { parameters: ["buffer", "pointer", "buffer", "buffer"], result: "i32", nonblocking: true },
   poll: { parameters: ["buffer", "u64", "i32"], result: "i32", nonblocking: true },
-  closeSlowly: { name: "close", parameters: ["i32"], result: "i32", nonblocking: true },
 } as const;
 
 export const EINTR = 4;
 export const EAGAIN = 11;
 export const EINPROGRESS = 115;
-const SHUT_RDWR = 2;
+export const SHUT_RDWR = 2;
+const SOL_SOCKET = 1;
+const SO_LINGER = 13;
 export const CLOEXEC = 0o2000000;
 export const NONBLOCK = 0o4000;
 
@@ -77,6 +80,7 @@ export let errno: Int32Array;
 /** Loads libc if need be, and returns why that is not possible. Never prompts. */
 export function load(): Error | undefined {
   if (libc) return undefined;
+  if (versionFault) return new Error(`Cannot use the epoll transport: ${versionFault}`);
   const refusal = (reason: string, cause?: unknown): Error =>
     new Error(
       `Cannot use the epoll transport: ${reason}. DenoServerSocketChannel and DenoSocketChannel work everywhere`,
@@ -120,16 +124,16 @@ export function orErrno(result: number): number {
   return result < 0 ? -errno[0] : result;
 }
 
-/** Checks a new descriptor, and enters it in the worker's ledger. */
+/** Checks a new descriptor, and enters it in the thread's ledger. */
 export function own(fd: number): number {
   check(fd);
-  Ledger.current?.add(fd);
+  Ledger.current.add(fd);
   return fd;
 }
 
-/** Whether the caller must now close a descriptor: false once a dying worker's parent has. */
+/** Whether the caller must now close a descriptor: false once that was done for the thread as it ended. */
 export function disown(fd: number): boolean {
-  return Ledger.current?.remove(fd) ?? true;
+  return Ledger.current.remove(fd);
 }
 
 /** Linux frees the descriptor even when `close` reports an error, so it is never tried again. */
@@ -145,10 +149,19 @@ export function addressOf(view: Uint8Array | BigUint64Array): bigint {
   return Deno.UnsafePointer.value(Deno.UnsafePointer.of(view as Uint8Array<ArrayBuffer>));
 }
 
+/** Closes what an ended thread has left, without the wait that a positive `SO_LINGER` asks for. */
+function closeAtOnce(fd: number): void {
+  const linger = new Int32Array(2);
+  if (libc?.getsockopt(fd, SOL_SOCKET, SO_LINGER, linger, Int32Array.of(8)) === 0 && linger[1] > 0) {
+    libc.setsockopt(fd, SOL_SOCKET, SO_LINGER, linger.fill(0), 8);
+  }
+  libc?.close(fd);
+}
+
 // Loading now, where it is allowed, keeps the library's handle out of the resource sanitizer of a user's first test.
 load();
 Ledger.closer = {
   module: import.meta.url,
-  close: (fd) => libc?.close(fd),
+  close: closeAtOnce,
   sever: (fd) => libc?.shutdown(fd, SHUT_RDWR),
 };

@@ -11,6 +11,8 @@ const TCP_INFO = 11;
 const IPV6_TCLASS = 67;
 /** The word of `struct tcp_info` that holds a listener's backlog. */
 const TCPI_SACKED = 7;
+/** FIN_WAIT1, LAST_ACK and CLOSING: the states in which our FIN has not been acknowledged. */
+const CLOSING_STATES = [4, 9, 11];
 
 export const SOCKET_OPTIONS: ReadonlyMap<ChannelOption<unknown>, [level: number, name: number, isFlag?: boolean]> =
   new Map<
@@ -71,6 +73,14 @@ export function getSocketOption(fd: number, family: number, option: ChannelOptio
 
 export function backlogOf(fd: number): number {
   return query(fd, TCP, TCP_INFO)[TCPI_SACKED];
+}
+
+export function isAwaitingAck(fd: number): boolean {
+  return CLOSING_STATES.includes(query(fd, TCP, TCP_INFO)[0] & 0xff);
+}
+
+export function stopLingering(fd: number): void {
+  setSocketOption(fd, AF_INET6, ChannelOption.SO_LINGER, -1);
 }
 
 /** Takes the socket's pending error number, or 0. */

@@ -1,6 +1,7 @@
 import { log } from "../logger.ts";
 import { Batch, BATCH_CALLS } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, libc, own } from "./_libc.ts";
+import { Park } from "./_park.ts";
 
 export const IN = 0x1;
 export const OUT = 0x4;
@@ -19,8 +20,6 @@ const SPIN_MILLIS = 0.1;
 const LULL_MILLIS = 0.02;
 /** How long one turn may keep Deno's own loop waiting. */
 const TURN_MILLIS = 2;
-/** Ends a park that nothing else would, as in a worker that was terminated. */
-const PARK_MILLIS = 60_000;
 
 /** Made once for the thread. */
 let batches: [Batch, Batch] | undefined;
@@ -42,8 +41,7 @@ export class Poller {
   static #current: Poller | undefined;
   readonly sends: Batch;
   readonly #fd: number;
-  /** A pipe whose closing ends a park. */
-  readonly #waker = new Int32Array(2);
+  readonly #park: Park;
   readonly #watchers: (Watcher | undefined)[] = [];
   readonly #events = new Int32Array(MOST_EVENTS * STRIDE);
   readonly #change = new Int32Array(STRIDE);
@@ -53,19 +51,18 @@ export class Poller {
   #next = 0;
   #count = 0;
   #busyAt = performance.now();
-  #parked: Promise<void> | undefined;
+  #isParked = false;
 
   private constructor() {
     batches ??= [new Batch(), new Batch()];
     [this.sends, this.#receives] = batches;
     this.#fd = own(libc.epoll_create1(CLOEXEC));
     try {
-      check(libc.pipe2(this.#waker, CLOEXEC));
+      this.#park = new Park(this.#fd, this.#wake, this.#look);
     } catch (error) {
       closeFd(this.#fd);
       throw error;
     }
-    this.#waker.forEach(own);
     setImmediate(this.#turn);
   }
 
@@ -92,14 +89,18 @@ export class Poller {
     this.#watchers[watcher.fd] = undefined;
     if (--this.#size > 0) return undefined;
     Poller.#current = undefined;
-    const free = (): void => [this.#fd, this.#waker[0]].forEach(closeFd);
-    closeFd(this.#waker[1]);
-    if (this.#parked) return this.#parked.then(free);
-    free();
+    return this.#park.close();
   }
 
+  readonly #wake = (): void => {
+    if (this.#isParked) this.#turn();
+  };
+
+  readonly #look = (): void => {
+    if (this.#isParked && this.#size > 0 && this.#fetchNow()) this.#turn();
+  };
+
   readonly #turn = (): void => {
-    this.#parked = undefined;
     let now = performance.now();
     // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
     for (const deadline = now + TURN_MILLIS; now < deadline && this.#size > 0 && this.#fetch();) {
@@ -108,7 +109,8 @@ export class Poller {
       this.#busyAt = now;
     }
     if (this.#size === 0) return;
-    if (now - this.#busyAt > SPIN_MILLIS) this.#park();
+    this.#isParked = now - this.#busyAt > SPIN_MILLIS;
+    if (this.#isParked) this.#park.begin();
     else setImmediate(this.#turn);
   };
 
@@ -118,10 +120,13 @@ export class Poller {
     // A lull is often over sooner than a turn of Deno's loop would be. But after a lone event the turn comes first, as
     // that peer may be waiting for an async handler.
     const until = this.#count === 1 ? 0 : performance.now() + LULL_MILLIS;
+    while (!this.#fetchNow()) if (until === 0 || performance.now() >= until) return false;
+    return true;
+  }
+
+  #fetchNow(): boolean {
     this.#next = 0;
-    do {
-      this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
-    } while (this.#count === 0 && until > 0 && performance.now() < until);
+    this.#count = libc.epoll_wait(this.#fd, this.#events, MOST_EVENTS, 0); // EINTR counts as no event.
     return this.#count > 0;
   }
 
@@ -155,11 +160,5 @@ export class Poller {
   /** Whether a small send can join the batch of the sockets being handled. */
   get isBatching(): boolean {
     return this.#isBatching && !this.sends.isFull;
-  }
-
-  /** Waits with `poll`, which takes no event out of the set. */
-  #park(): void {
-    const waiting = new Int32Array([this.#fd, IN, this.#waker[0], IN]);
-    this.#parked = libc.poll(waiting, 2n, PARK_MILLIS).then(this.#turn);
   }
 }

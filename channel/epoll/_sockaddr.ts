@@ -1,7 +1,6 @@
-import { ipToBytes, joinHostPort, parseIp } from "../../internal/ip.ts";
-import { netPermission, systemHost } from "../address/_permissions.ts";
+import { ipToBytes, zoneOf } from "../../internal/ip.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
-import { UnknownHostError, UnsupportedAddressTypeError } from "../errors.ts";
+import { UnknownHostError } from "../errors.ts";
 import { check, cString, libc } from "./_libc.ts";
 
 export const AF_UNIX = 1;
@@ -24,7 +23,7 @@ export function encode(address: SocketAddress): Uint8Array<ArrayBuffer> {
     return Uint8Array.of(AF_UNIX, 0, ...path, ...(path[0] === 0 ? [] : [0]));
   }
   const ip = ipToBytes(address.ip!);
-  const zone = address.ip!.split("%")[1];
+  const zone = zoneOf(address.ip);
   const isIpv4 = ip.length === 4;
   const bytes = new Uint8Array(isIpv4 ? 16 : 28);
   const view = new DataView(bytes.buffer);
@@ -54,44 +53,12 @@ export function localAddressOf(fd: number): SocketAddress {
   return decode(storage, storageLength[0]);
 }
 
-function refuse(kind: string, target: string): never {
-  throw new Deno.errors.NotCapable(`Requires ${kind} access to "${target}", run again with the --allow-${kind} flag`);
-}
-
-function authorizePath(path: string): void {
-  const isAbstract = path.startsWith("\0");
-  for (const name of isAbstract ? [] : ["read", "write"] as const) {
-    if (Deno.permissions.querySync({ name, path }).state !== "granted") refuse(name, path);
-  }
-  const host = `unix:${isAbstract || path.startsWith("/") ? path : `${Deno.cwd()}/${path}`}`;
-  let status;
-  try {
-    status = Deno.permissions.querySync({ name: "net", host });
-  } catch {
-    status = Deno.permissions.querySync({ name: "net" });
-  }
-  if (status.state !== "granted") refuse("net", host);
-}
-
-/**
- * Applies Deno's permissions, which libc knows nothing of, and returns the resolved addresses to use. As in Deno, a
- * name must be allowed as a name, and none of the addresses that the system gives for it may be denied.
- */
-export async function authorize(address: SocketAddress): Promise<SocketAddress[]> {
-  if (address instanceof DomainSocketAddress) {
-    authorizePath(address.path);
-    return [address];
-  }
-  if (!(address instanceof InetSocketAddress)) {
-    throw new UnsupportedAddressTypeError(`Cannot use ${address}: expected an Internet or Unix socket address`);
-  }
-  const host = systemHost(address);
-  const { port } = address;
-  if (netPermission(host, port) !== "granted") refuse("net", joinHostPort(host, port));
-  if (!address.isUnresolved) return [address];
-  const ips = parseIp(host) ? [host] : await lookUp(host);
-  for (const ip of ips) if (netPermission(ip, port) === "denied") refuse("net", joinHostPort(ip, port));
-  return ips.map((ip) => new InetSocketAddress(host, port, ip));
+/** The peer of a new TCP connection. For a wildcard the kernel picks a local address, which only it can name. */
+export function peerAddressOf(fd: number, dialled: SocketAddress): SocketAddress {
+  storageLength[0] = storage.length;
+  const isWildcard = dialled.ip === "0.0.0.0" || dialled.ip === "::";
+  if (isWildcard && libc.getpeername(fd, storage, storageLength) === 0) return decode(storage, storageLength[0]);
+  return new InetSocketAddress(dialled.ip!, dialled.port!);
 }
 
 /** The offsets in a 64-bit `struct addrinfo`. */
@@ -101,7 +68,8 @@ const AI_ADDR = 24;
 const AI_NEXT = 40;
 const AI_SIZE = 48;
 
-async function lookUp(name: string): Promise<string[]> {
+/** The addresses that the system has for a name. */
+export async function lookUp(name: string): Promise<string[]> {
   const hints = new Uint8Array(AI_SIZE);
   const result = new BigUint64Array(1);
   const ips = new Set<string>();

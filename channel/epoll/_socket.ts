@@ -2,7 +2,8 @@ import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { OpenRequest, SocketEvents } from "../transport.ts";
 import type { Batch } from "./_batch.ts";
-import { check, CLOEXEC, closeFd, disown, libc, NONBLOCK, own } from "./_libc.ts";
+import { check, CLOEXEC, closeFd, libc, NONBLOCK, own } from "./_libc.ts";
+import { closeAfterLingering } from "./_linger.ts";
 import { getSocketOption, setSocketOption } from "./_options.ts";
 import { BROKEN, IN, OUT, Poller, type Watcher } from "./_poller.ts";
 import { AF_UNIX, encode, SOCK_STREAM } from "./_sockaddr.ts";
@@ -105,10 +106,9 @@ export abstract class EpollSocket implements Watcher {
 
   close(): Promise<void> | undefined {
     if (this.isClosed) return undefined;
-    // With a positive SO_LINGER, close blocks even on a non-blocking socket.
-    const mayBlock = this.family !== AF_UNIX && this.getOption(ChannelOption.SO_LINGER) as number > 0;
+    const seconds = this.family === AF_UNIX ? 0 : this.getOption(ChannelOption.SO_LINGER) as number;
     const detaching = this.detach();
-    if (mayBlock && disown(this.fd)) return Promise.all([libc.closeSlowly(this.fd), detaching]).then(() => {});
+    if (seconds > 0) return Promise.all([closeAfterLingering(this.fd, seconds), detaching]).then(() => {});
     closeFd(this.fd);
     return detaching;
   }

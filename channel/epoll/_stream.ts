@@ -1,6 +1,8 @@
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
 import { abortable } from "../../internal/abort.ts";
-import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
+import { isSelfConnected, selfConnectError } from "../address/_self_connect.ts";
+import type { SocketAddress } from "../address/address.ts";
+import { ChannelOption } from "../config/option.ts";
 import type { Entry } from "../core/_write_queue.ts";
 import { type FileRegion, shortFileError } from "../message/file_region.ts";
 import type { OutboundQueue, TransportSocket } from "../transport.ts";
@@ -20,9 +22,10 @@ import {
   systemError,
 } from "./_libc.ts";
 import { takeError } from "./_options.ts";
+import { authorize } from "./_permissions.ts";
 import { IN, OUT } from "./_poller.ts";
 import { offered, sendEntries } from "./_send.ts";
-import { authorize, encode, localAddressOf } from "./_sockaddr.ts";
+import { encode, localAddressOf, peerAddressOf } from "./_sockaddr.ts";
 import { EpollSocket } from "./_socket.ts";
 
 const SHUT_WR = 1;
@@ -72,7 +75,10 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
       if (failure !== 0) throw systemError(failure);
     }
     this.localAddress = localAddressOf(this.fd);
-    this.remoteAddress = address.ip === undefined ? address : new InetSocketAddress(address.ip, address.port!);
+    this.remoteAddress = address.ip === undefined ? address : peerAddressOf(this.fd, address);
+    if (!isSelfConnected(this)) return;
+    this.setOption(ChannelOption.SO_LINGER, 0);
+    throw selfConnectError();
   }
 
   override prepare(events: number, receives: Batch): void {

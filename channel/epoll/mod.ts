@@ -4,6 +4,7 @@
  *
  * @module
  */
+import "../../internal/runtime.ts";
 import { load } from "./_libc.ts";
 
 export { EpollServerSocketChannel } from "./server_socket_channel.ts";

@@ -1,6 +1,6 @@
 import { abortable } from "../../internal/abort.ts";
 import { type ThreadSupport, threadSupport, type Ticket } from "../_threads.ts";
-import { bindSocketFile, removeIfSame } from "../address/_socket_file.ts";
+import { bindSocketFile, SocketFile } from "../address/_socket_file.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
@@ -20,7 +20,8 @@ import {
   systemError,
 } from "./_libc.ts";
 import { backlogOf } from "./_options.ts";
-import { AF_UNIX, authorize, decode, encode, localAddressOf, storage, storageLength } from "./_sockaddr.ts";
+import { authorize } from "./_permissions.ts";
+import { AF_UNIX, decode, encode, localAddressOf, storage, storageLength } from "./_sockaddr.ts";
 import { EpollSocket, openSocket } from "./_socket.ts";
 import { EpollStream } from "./_stream.ts";
 import { EPOLL_STREAM, EpollSocketChannel } from "./socket_channel.ts";
@@ -35,7 +36,7 @@ const SKIPPED = new Set([4, 64, 71, 92, 95, 100, 101, 103, 112, 113]);
 class EpollListener extends EpollSocket implements TransportSocket {
   readonly localAddress: SocketAddress;
   readonly remoteAddress = undefined;
-  readonly #file: [path: string, info: Deno.FileInfo] | undefined;
+  readonly #file: SocketFile | undefined;
 
   constructor(address: SocketAddress, options: OpenRequest["options"]) {
     // Accepted sockets inherit TCP_NODELAY.
@@ -43,10 +44,7 @@ class EpollListener extends EpollSocket implements TransportSocket {
     const all = new Map([[SO_REUSEADDR, true], [TCP_NODELAY, true], ...options]);
     super(openSocket(family, all, address), family);
     try {
-      const { path } = address;
-      if (path && path[0] !== "\0") {
-        this.#file = [path[0] === "/" ? path : Deno.realPathSync(path), Deno.lstatSync(path)];
-      }
+      this.#file = SocketFile.of(address.path);
       this.setOption(SO_BACKLOG, options.get(SO_BACKLOG) ?? LARGEST_BACKLOG);
       this.localAddress = localAddressOf(this.fd);
     } catch (error) {
@@ -87,7 +85,7 @@ class EpollListener extends EpollSocket implements TransportSocket {
 
   override close(): Promise<void> | undefined {
     const closing = super.close();
-    if (this.#file) removeIfSame(...this.#file);
+    this.#file?.remove();
     return closing;
   }
 }

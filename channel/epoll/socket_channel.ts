@@ -6,7 +6,8 @@ import { ChannelOption } from "../config/option.ts";
 import type { AcceptedSocket, OpenRequest, Transport } from "../transport.ts";
 import { requireLibc } from "./_libc.ts";
 import { SOCKET_OPTIONS } from "./_options.ts";
-import { authorize, encode, localAddressOf } from "./_sockaddr.ts";
+import { authorize } from "./_permissions.ts";
+import { encode, localAddressOf } from "./_sockaddr.ts";
 import { openSocket } from "./_socket.ts";
 import { EpollStream } from "./_stream.ts";
 

@@ -1,6 +1,7 @@
 import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { type ByteBuf, internals } from "../../buffer/byte_buf.ts";
 import { checkInteger, checkOptions } from "../../internal/checks.ts";
+import { absolutePath } from "../../internal/path.ts";
 
 /** What is left of a region after its first bytes. */
 export let restOf: (region: FileRegion, skipped: number) => FileRegion;
@@ -20,7 +21,7 @@ export let restOf: (region: FileRegion, skipped: number) => FileRegion;
  * ```
  */
 export class FileRegion {
-  /** The file's real path. */
+  /** The file's real path, or its absolute one if the program may read it only through a link. */
   readonly path: string;
   /** The offset of the first byte. */
   readonly position: number;
@@ -43,13 +44,19 @@ export class FileRegion {
     if (!isFile) throw new TypeError(`Cannot send ${path}: it is not a regular file`);
     const { position = 0, count = size - position } = checkOptions("a file region", options, "position", "count");
     checkInteger(`the position in ${path}`, position, 0, size);
-    return new FileRegion(await Deno.realPath(path), position, checkInteger("count", count, 0, size - position));
+    return new FileRegion(await pinnedPath(path), position, checkInteger("count", count, 0, size - position));
   }
 
   /** The path and the range. */
   toString(): string {
     return `FileRegion(${this.path}, position: ${this.position}, count: ${this.count})`;
   }
+}
+
+async function pinnedPath(path: string | URL): Promise<string> {
+  const absolute = absolutePath(path);
+  const real = await Deno.realPath(absolute);
+  return Deno.permissions.querySync({ name: "read", path: real }).state === "granted" ? real : absolute;
 }
 
 export function shortFileError(region: FileRegion): Error {
@@ -68,9 +75,14 @@ export class FileChunks {
   }
 
   next(alloc: ByteBufAllocator): ByteBuf {
-    using chunk = alloc.buffer(Math.min(this.#remaining, 65536));
-    internals.filled(chunk, this.readInto(internals.memory(chunk).view(0, chunk.capacity)));
-    return chunk.retain();
+    const chunk = alloc.buffer(Math.min(this.#remaining, 65536));
+    try {
+      internals.filled(chunk, this.readInto(internals.memory(chunk).view(0, chunk.capacity)));
+      return chunk;
+    } catch (error) {
+      chunk.release();
+      throw error;
+    }
   }
 
   /** Reads at least one byte, and returns the count. */

@@ -1,7 +1,7 @@
 import { discard } from "../../internal/counted.ts";
-import { isFatal } from "../../internal/errors.ts";
+import { isFatal, messageOf } from "../../internal/errors.ts";
 import type { Core } from "../core/_core.ts";
-import { ShutdownTimeoutError } from "../errors.ts";
+import { isResetOf, ShutdownTimeoutError } from "../errors.ts";
 import { log } from "../logger.ts";
 import type { Context } from "./_context.ts";
 import { eventsOf } from "./_events.ts";
@@ -67,6 +67,10 @@ export const DROP_AND_LOG: Unhandled = {
     discard(message);
   },
   error(error, { channel }) {
-    if (!(error instanceof ShutdownTimeoutError)) log("warn", `No handler took an error on ${channel}`, error);
+    if (error instanceof ShutdownTimeoutError) return;
+    const line = `No handler took an error on ${channel}`;
+    // Peers reset all day, as a load balancer's health checks do, and the stack would show nothing of use.
+    if (isResetOf(channel, error)) log("debug", `${line}: ${messageOf(error)}`);
+    else log("warn", line, error);
   },
 };

@@ -9,7 +9,7 @@ export function followWrite(ctx: Context, message: unknown, promise: ChannelProm
   const { handler, pipeline } = ctx;
   const errand = new Errand(ctx);
   const isAsync = ctx.writeStyle === "async" || isAsyncFunction(handler.write);
-  using _call = isAsync ? pipeline.holdWrites().beginCall(ctx) : undefined;
+  const call = isAsync ? pipeline.holdWrites().beginCall(ctx) : undefined;
   let result;
   if (!isAsync) ctx.writeStyle = "sync";
   try {
@@ -17,6 +17,7 @@ export function followWrite(ctx: Context, message: unknown, promise: ChannelProm
   } finally {
     if (result instanceof Promise) holdWrite(ctx, result, message, promise, errand);
     else errand.end();
+    call?.[Symbol.dispose]();
   }
 }
 
