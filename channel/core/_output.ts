@@ -10,6 +10,7 @@ import type { ChannelPromise } from "../loop/future.ts";
 import type { FileRegion } from "../message/file_region.ts";
 import { WRITABILITY } from "../pipeline/_events.ts";
 import type { OutboundQueue } from "../transport.ts";
+import { Burst } from "./_burst.ts";
 import type { Core } from "./_core.ts";
 import { Packer } from "./_packer.ts";
 import { Entry, ENTRY_OVERHEAD, entryOfBytes, FileEntry, WriteQueue } from "./_write_queue.ts";
@@ -120,7 +121,9 @@ export class Output extends WriteQueue implements OutboundQueue {
   #checkLimit(): void {
     const { channel, settings: { maxPending }, pipeline: { heldWrites } } = this.#core;
     if (this.#pending <= maxPending || maxPending === 0 || heldWrites?.isForwarding) return;
-    throw overflowError(channel, this.#pending, maxPending);
+    if (this.#pending - Burst.excusedOf(this.#core) > maxPending) {
+      throw overflowError(channel, this.#pending, maxPending);
+    }
   }
 
   #enqueue(message: unknown): Entry {
@@ -163,6 +166,7 @@ export class Output extends WriteQueue implements OutboundQueue {
   flush(): void {
     this.markFlushed();
     this.pump();
+    if (this.#state === "blocked") Burst.flushed(this.#core);
   }
 
   /** Refuses new writes, sends the others, and then calls back. */

@@ -1,5 +1,6 @@
 import type { SocketAddress } from "../address/address.ts";
 import type { Core } from "../core/_core.ts";
+import { yieldThen } from "../loop/_yield.ts";
 import type { SocketEvents, TransportSocket } from "../transport.ts";
 
 const IDLE = 0;
@@ -22,6 +23,11 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   #state = IDLE;
   #result: unknown;
   #reading: Promise<void> | undefined;
+
+  /** Whether a read may start now. If not, `startRead` must be called later. */
+  protected mayRead(): boolean {
+    return true;
+  }
 
   /** Starts one read. */
   protected abstract begin(): Promise<T>;
@@ -64,6 +70,14 @@ export abstract class CompletionSocket<T> implements TransportSocket {
     if (!this.#isReading || this.#state !== IDLE || this.isClosed) return;
     this.#state = BUSY;
     if (this.streak++ >= (this.events as Core).settings.maxMessagesPerRead) return this.#yield();
+    if (this.mayRead()) this.startRead();
+  }
+
+  protected startRead(): void {
+    if (!this.#isReading || this.isClosed) {
+      this.#state = IDLE;
+      return;
+    }
     try {
       this.#reading = this.begin().then(this.#succeeded, this.#failed);
     } catch (error) {
@@ -72,7 +86,7 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   }
 
   #yield(): void {
-    setImmediate(() => {
+    yieldThen(() => {
       this.streak = 0;
       this.#state = IDLE;
       this.#next();

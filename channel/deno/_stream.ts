@@ -4,6 +4,7 @@ import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { Entry } from "../core/_write_queue.ts";
 import { log } from "../logger.ts";
+import { awaitTurn, countCompletion, takeTurn } from "../loop/_turns.ts";
 import type { OutboundQueue } from "../transport.ts";
 import { fromDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
@@ -11,6 +12,9 @@ import { CompletionSocket } from "./_completion_socket.ts";
 /** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
 const JOIN_BELOW = 32768;
 const JOIN_LIMIT = 65536;
+/** A read pays for the write that answers it too, so that a request and its reply wait in line only once. */
+const READ_COST = 2;
+const WRITE_COST = 1;
 
 /**
  * The streams whose write starts in the next microtask. A system call leaves the processor's caches cold, so the
@@ -26,7 +30,10 @@ export class DenoStream extends CompletionSocket<number | null> {
   #queue: OutboundQueue | undefined;
   /** The memory that the pending write reads, which must not go back to the pool before it ends. */
   #outgoing: Memory | undefined;
-  #unsent: Uint8Array | undefined;
+  /** Whether the channel has asked for a write that has not begun. */
+  #isWriteDue = false;
+  #isAnswerPaid = false;
+  #isAnswer = false;
   #writing: Promise<void> | undefined;
   #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
 
@@ -46,6 +53,17 @@ export class DenoStream extends CompletionSocket<number | null> {
     }
   }
 
+  protected override mayRead(): boolean {
+    if (takeTurn(READ_COST)) return true;
+    awaitTurn(READ_COST, DenoStream.#readInTurn, this);
+    return false;
+  }
+
+  static #readInTurn(stream: DenoStream): void {
+    stream.streak = 1;
+    stream.startRead();
+  }
+
   protected begin(): Promise<number | null> {
     const buf = this.events.allocateReadBuffer();
     this.#incoming = buf;
@@ -54,12 +72,14 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   protected finish(length: number | null): ByteBuf | null {
+    countCompletion();
     if (length === null) {
       this.abandon();
       return null;
     }
     const buf = this.#incoming!;
     this.#incoming = undefined;
+    this.#isAnswerPaid = true;
     internals.filled(buf, length);
     if (buf.writableBytes > 0) this.streak = 0;
     return buf;
@@ -71,29 +91,13 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   write(queue: OutboundQueue): boolean {
-    const first = queue.first as Entry;
-    let bytes: Uint8Array;
-    if (first.length >= JOIN_BELOW || first.next?.memory === undefined) {
-      bytes = first.bytes()!;
-      this.#outgoing = first.memory!.retain();
-    } else {
-      let size = 0;
-      for (let entry: Entry | undefined = first; entry?.memory && size < JOIN_LIMIT; entry = entry.next) {
-        size += entry.length;
-      }
-      const joined = this.events.channel.alloc.buffer(Math.min(size, JOIN_LIMIT));
-      bytes = internals.memory(joined).view(0, joined.capacity);
-      try {
-        queue.gather(bytes);
-      } catch (error) {
-        joined.release();
-        throw error;
-      }
-      this.#outgoing = internals.memory(joined);
-    }
+    const mayStart = this.#isAnswerPaid || takeTurn(WRITE_COST);
+    this.#isAnswer = this.#isAnswerPaid;
+    this.#isAnswerPaid = false;
     this.#queue = queue;
-    this.#unsent = bytes;
-    if (bytes.length >= JOIN_BELOW) this.#send(); // While its bytes are still in the cache.
+    this.#isWriteDue = true;
+    if (!mayStart) awaitTurn(WRITE_COST, DenoStream.#send, this);
+    else if (queue.first!.length >= JOIN_BELOW) DenoStream.#send(this); // While its bytes are still in the cache.
     else if (waiting.push(this) === 1) queueMicrotask(DenoStream.#sendWaiting);
     return false;
   }
@@ -101,17 +105,40 @@ export class DenoStream extends CompletionSocket<number | null> {
   static #sendWaiting(): void {
     const streams = waiting;
     waiting = [];
-    for (const stream of streams) stream.#send();
+    for (const stream of streams) DenoStream.#send(stream);
   }
 
-  #send(): void {
-    if (this.#unsent === undefined) return;
-    this.#writing = this.#conn.write(this.#unsent).then(this.#wrote, this.#wrote);
-    this.#unsent = undefined;
+  static #send(stream: DenoStream): void {
+    if (!stream.#isWriteDue) return;
+    stream.#isWriteDue = false;
+    try {
+      stream.#writing = stream.#conn.write(stream.#takeBytes()).then(stream.#wrote, stream.#wrote);
+    } catch (error) {
+      stream.#writing = Promise.resolve(error).then(stream.#wrote);
+    }
+  }
+
+  /** The bytes at the front of the queue. Their memory is kept in `#outgoing`. */
+  #takeBytes(): Uint8Array {
+    const first = this.#queue!.first as Entry;
+    if (first.length >= JOIN_BELOW || first.next?.memory === undefined) {
+      const bytes = first.bytes()!;
+      this.#outgoing = first.memory!.retain();
+      return bytes;
+    }
+    let size = 0;
+    for (let entry: Entry | undefined = first; entry?.memory && size < JOIN_LIMIT; entry = entry.next) {
+      size += entry.length;
+    }
+    this.#outgoing = internals.memory(this.events.channel.alloc.buffer(Math.min(size, JOIN_LIMIT)));
+    const joined = this.#outgoing.view(0, this.#outgoing.capacity);
+    this.#queue!.gather(joined);
+    return joined;
   }
 
   readonly #wrote = (result: unknown): void => {
-    this.#outgoing!.release();
+    if (!this.#isAnswer) countCompletion();
+    this.#outgoing?.release();
     this.#outgoing = undefined;
     this.#writing = undefined;
     if (this.isClosed) return;
@@ -156,7 +183,7 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   protected free(): Promise<void> | undefined {
-    this.#send(); // What was flushed before an abort still gets its one try.
+    DenoStream.#send(this); // What was flushed before an abort still gets its one try.
     this.#conn.close();
     return this.#writing;
   }

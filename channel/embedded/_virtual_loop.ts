@@ -43,6 +43,10 @@ export class VirtualLoop extends Loop {
     this.enqueue(task);
   }
 
+  override afterRound(task: () => void): void {
+    this.enqueue(task);
+  }
+
   override runTask(_what: string, task: () => unknown): void {
     attempt(task, this.#onError);
   }

@@ -1,4 +1,5 @@
 import { log } from "../logger.ts";
+import { yieldThen } from "../loop/_yield.ts";
 import { Batch, BATCH_CALLS } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, libc, own } from "./_libc.ts";
 import { Park } from "./_park.ts";
@@ -63,7 +64,7 @@ export class Poller {
       closeFd(this.#fd);
       throw error;
     }
-    setImmediate(this.#turn);
+    yieldThen(this.#turn);
   }
 
   static add(watcher: Watcher): Poller {
@@ -111,7 +112,7 @@ export class Poller {
     if (this.#size === 0) return;
     this.#isParked = now - this.#busyAt > SPIN_MILLIS;
     if (this.#isParked) this.#park.begin();
-    else setImmediate(this.#turn);
+    else yieldThen(this.#turn);
   };
 
   /** Takes new events once the last are done, and returns whether any event waits. */

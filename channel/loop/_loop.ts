@@ -3,6 +3,8 @@ import { checkMillis, checkOptions } from "../../internal/checks.ts";
 import { Queue } from "../../internal/queue.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
+import { afterRound } from "./_turns.ts";
+import { yieldThen } from "./_yield.ts";
 import type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./event_loop.ts";
 import type { ChannelFuture } from "./future.ts";
 
@@ -162,7 +164,12 @@ export class Loop implements EventLoop {
 
   /** Runs a task after other channels' I/O has had a turn. */
   yieldThen(task: () => void): void {
-    setImmediate(task);
+    yieldThen(task);
+  }
+
+  /** Runs a task after every socket that waits for its turn has had it. */
+  afterRound(task: () => void): void {
+    afterRound(task);
   }
 
   arm(timer: Timer): Timer {
@@ -268,7 +275,7 @@ export class Loop implements EventLoop {
       this.#budgetStart = 0;
       if (!this.#isSuspended) return;
       this.#isSuspended = false;
-      this.#drain();
+      yieldThen(this.#drain);
     });
     return false;
   }

@@ -77,7 +77,8 @@ async function firstFailure(first: number, count: number, fault: net.ChannelHand
     schedule.logs.push(line);
     schedule.sawError(error);
   };
-  const previous = net.setLogger({ debug: keep, info: keep, warn: keep, error: keep });
+  const debug = (line: string) => keep(line, new net.SocketError(line));
+  const previous = net.setLogger({ debug, info: keep, warn: keep, error: keep });
   try {
     for (let seed = first; seed < first + count; seed++) {
       schedule = new Schedule(seed);

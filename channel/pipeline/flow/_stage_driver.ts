@@ -1,6 +1,7 @@
 import { type AsyncScope, currentScope } from "../../../internal/async_scope.ts";
 import { checkBoolean } from "../../../internal/checks.ts";
 import { attempt, describeType } from "../../../internal/errors.ts";
+import { Burst } from "../../core/_burst.ts";
 import type { Context } from "../_context.ts";
 import { CUT_OFF, endOf, INPUT_ENDED, MESSAGE } from "../_events.ts";
 import type { ChannelStage, InputEnd, StageActivity, StageControl } from "../stage.ts";
@@ -33,6 +34,8 @@ export class StageDriver implements StageControl {
   /** Whether it has passed messages on since the last `channelReadComplete`. */
   #isBatchOpen = false;
   #isFull = false;
+  /** `Burst.growth` before its last message. After it has stepped aside for a burst, it is owed one message. */
+  #burst: number | "yielding" | "owed" = "owed";
   /** What the stage knows of a close from this end, and whether that has cost it input. */
   #close: "unknown" | "told" | "dropped" = "unknown";
   #activity: StageActivity = "idle";
@@ -191,6 +194,7 @@ export class StageDriver implements StageControl {
   messageArrived(): void {
     const { pipeline } = this.#ctx;
     this.#isRequested = !pipeline.core.settings.autoRead;
+    if (!this.#hasInput && this.#burst !== "yielding") this.#burst = Burst.growth;
     if (this.#isStalled && this.#isRequested) pipeline.flow!.queueResume();
   }
 
@@ -318,7 +322,7 @@ export class StageDriver implements StageControl {
     while (!ctx.isRemoved) {
       if (pipeline.core.dropsInput && pipeline.dropsInputAfter(ctx)) this.#drop();
       if (this.#hasInput) {
-        if (!this.#mayPassOn) return;
+        if (!this.#mayPassOn || (this.#burst !== Burst.growth && this.#yieldsToBurst())) return;
         this.#passOn();
       } else if (this.#ends !== undefined && this.#told === "no") this.#tell(this.#ends[0]);
       else return;
@@ -332,6 +336,23 @@ export class StageDriver implements StageControl {
     if (flow?.isCongestedAfter(ctx)) return false;
     if ((core.settings.autoRead || this.#isRequested) && !core.output.pausesReads && !flow?.isPaused) return true;
     return !core.isOpen || this.#isCutOff || (flow?.hasHandshakeAfter(ctx) ?? false);
+  }
+
+  /** Lets the sockets send what its messages have made pile up. Input that is ending is not held up. */
+  #yieldsToBurst(): boolean {
+    const { pipeline } = this.#ctx;
+    const mayYield = pipeline.core.inputState === "open";
+    if (this.#burst === "yielding") return mayYield;
+    if (this.#burst === "owed" || !mayYield || !Burst.isAnyUnderWay) {
+      this.#burst = Burst.growth;
+      return false;
+    }
+    this.#burst = "yielding";
+    pipeline.core.loop.afterRound(() => {
+      this.#burst = "owed";
+      pipeline.flow?.queueResume();
+    });
+    return true;
   }
 
   #passOn(): void {

@@ -1,0 +1,47 @@
+// Lets other work of the thread have its turn.
+//
+// `setImmediate` alone is not enough. While immediates follow each other, Deno asks the system for ready sockets only
+// every 61 turns, so work that takes 10 ms a turn would keep every other connection waiting for 600 ms. When work has
+// gone on for a while, it therefore waits while the rest of those turns pass empty, which takes about 0.3 ms.
+import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
+
+export const TURNS_PER_POLL = 61;
+const LONGEST_RUN_MILLIS = 10;
+
+/** `running` lasts while some task yields in each turn, and `resting` while the empty turns pass. */
+let state: "idle" | "running" | "resting" = "idle";
+let hasYielded = false;
+let turns = 0;
+let startedAt = 0;
+let held: { task: () => void; scope: AsyncScope }[] = [];
+
+/** Runs a task in a later turn of Deno's loop. */
+export function yieldThen(task: () => void): void {
+  hasYielded = true;
+  if (state === "idle") startRun();
+  if (state === "resting") held.push({ task, scope: currentScope() });
+  else setImmediate(task);
+}
+
+function startRun(): void {
+  state = "running";
+  turns = 0;
+  startedAt = performance.now();
+  setImmediate(countTurn);
+}
+
+function countTurn(): void {
+  if (state === "running" && !hasYielded) {
+    state = "idle";
+    return;
+  }
+  hasYielded = held.length > 0;
+  if (++turns < TURNS_PER_POLL) {
+    if (performance.now() - startedAt > LONGEST_RUN_MILLIS) state = "resting";
+    setImmediate(countTurn);
+    return;
+  }
+  startRun();
+  for (const { task, scope } of held) runInScope(scope, setImmediate, task);
+  held = [];
+}
