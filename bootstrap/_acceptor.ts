@@ -10,6 +10,7 @@ import { checkHandler, isSharable, sharingError } from "../channel/pipeline/_sha
 import type { ChannelHandler, HandlerOrInitializer } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { describeType, messageOf } from "../internal/errors.ts";
+import { Queue } from "../internal/queue.ts";
 import type { Slots } from "./_slots.ts";
 
 /** How often a full server looks whether another thread has freed a slot. */
@@ -17,8 +18,8 @@ const POLL_MILLIS = 20;
 
 export interface ChildSetup {
   readonly handler: HandlerOrInitializer;
-  readonly options: Iterable<readonly [ChannelOption<unknown>, unknown]>;
-  readonly attrs: Iterable<readonly [AttributeKey<unknown>, unknown]>;
+  readonly options: readonly (readonly [ChannelOption<unknown>, unknown])[];
+  readonly attrs: readonly (readonly [AttributeKey<unknown>, unknown])[];
 }
 
 export interface HandlerModule {
@@ -48,7 +49,7 @@ export function startChild(child: Channel, nextLoop: () => EventLoop, setup: Chi
   const core = coreOf(child);
   try {
     core.moveTo(nextLoop() as Loop);
-    for (const [option, value] of setup.options) child.config.setOption(option, value);
+    if (setup.options.length > 0) child.config.setOptions(setup.options);
     for (const [key, value] of setup.attrs) child.attr(key).set(value);
     child.pipeline.addLast(setup.handler);
     core.loop.register(child);
@@ -62,7 +63,7 @@ export function startChild(child: Channel, nextLoop: () => EventLoop, setup: Chi
 export class Acceptor implements ChannelHandler<Channel> {
   readonly #slots: Slots;
   readonly #serve: (child: Channel) => boolean;
-  readonly #waiting: Channel[] = [];
+  readonly #waiting = new Queue<Channel>();
   #ctx: ChannelHandlerContext | undefined;
   #pause: Disposable | undefined;
   #poll: ScheduledTask | undefined;
@@ -75,7 +76,7 @@ export class Acceptor implements ChannelHandler<Channel> {
 
   handlerAdded(ctx: ChannelHandlerContext): void {
     this.#ctx = ctx;
-    ctx.attach({ takeInput: () => this.#waiting.splice(0) });
+    ctx.attach({ takeInput: () => this.#waiting.takeAll() });
   }
 
   channelRead(_ctx: ChannelHandlerContext, child: Channel): void {
@@ -87,13 +88,14 @@ export class Acceptor implements ChannelHandler<Channel> {
   handlerRemoved(): void {
     this.#ctx = undefined;
     this.#poll?.cancel();
-    for (const child of this.#waiting.splice(0)) child.abort();
+    for (const child of this.#waiting.takeAll()) child.abort();
   }
 
   admit(): void {
     const ctx = this.#ctx;
     if (!ctx) return;
-    while (this.#waiting.length > 0 && (!this.#waiting[0].isOpen || this.#serve(this.#waiting[0]))) {
+    for (let child = this.#waiting.peek(); child; child = this.#waiting.peek()) {
+      if (child.isOpen && !this.#serve(child)) break;
       this.#waiting.shift();
     }
     this.#poll?.cancel();
@@ -103,6 +105,6 @@ export class Acceptor implements ChannelHandler<Channel> {
       return;
     }
     this.#pause ??= ctx.pauseReading();
-    if (this.#slots.isShared) this.#poll = ctx.eventLoop.schedule(() => this.admit(), POLL_MILLIS);
+    if (this.#slots.isShared) this.#poll = ctx.eventLoop.schedule(this.admit.bind(this), POLL_MILLIS);
   }
 }

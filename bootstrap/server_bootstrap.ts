@@ -113,7 +113,8 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
   protected async prepare(channel: Channel, config: ServerBootstrapConfig): Promise<void> {
     const core = coreOf(channel);
     const { transport, pipeline } = core;
-    const { childGroup, childHandler, childAttrs: attrs } = config;
+    const { childGroup, childHandler } = config;
+    const attrs = [...config.childAttrs];
     if (transport.kind !== "listener") {
       throw new TypeError(`Cannot listen with ${transport.name}: use a server channel`);
     }
@@ -133,16 +134,17 @@ export class ServerBootstrap extends AbstractBootstrap<Channel, ServerBootstrapC
     settingsChanged();
 
     if (isThreaded) {
-      acceptor = await serveOnWorkers(poolOf(childGroup), core, slots, String(childHandler), options, [...attrs]);
+      acceptor = await serveOnWorkers(poolOf(childGroup), core, slots, String(childHandler), options, attrs);
     } else {
       const handler = await (childHandler instanceof URL ? loadHandlerModule(childHandler.href) : undefined);
       const setup = { handler: handler?.default ?? childHandler as HandlerOrInitializer, options, attrs };
       const nextLoop = childGroup!.next.bind(childGroup);
       // A socket that lingers after its close keeps its slot.
+      const admit = (): void => acceptor!.admit();
       const overseer = {
         freed(): void {
           slots.free(0);
-          core.runInScope(() => acceptor!.admit());
+          core.runInScope(admit);
         },
       };
       acceptor = new Acceptor(slots, (child) => {

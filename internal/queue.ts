@@ -1,45 +1,53 @@
+/** A queue that has held more than this gives its array up when it empties. */
+const KEPT_SLOTS = 1024;
+
 /** A first-in, first-out queue whose `shift` takes constant time however long it gets. */
 export class Queue<T> {
   #items: (T | undefined)[] = [];
   #head = 0;
+  #tail = 0;
 
   get length(): number {
-    return this.#items.length - this.#head;
+    return this.#tail - this.#head;
   }
 
   push(item: T): void {
-    this.#items.push(item);
+    this.#items[this.#tail++] = item;
   }
 
   peek(): T | undefined {
-    return this.#items[this.#head];
+    return this.length > 0 ? this.#items[this.#head] : undefined;
   }
 
   shift(): T | undefined {
-    const items = this.#items;
-    const item = items[this.#head];
-    if (this.length <= 1) {
-      items.length = 0;
-      this.#head = 0;
-      return item;
-    }
-    items[this.#head++] = undefined;
-    if (this.#head >= 1024 && this.#head * 2 >= items.length) {
-      this.#items = items.slice(this.#head);
-      this.#head = 0;
-    }
+    if (this.length === 0) return undefined;
+    const item = this.#items[this.#head];
+    this.#items[this.#head++] = undefined;
+    if (this.#head >= KEPT_SLOTS && this.#head >= this.length) this.#restart(this.#waiting());
+    else if (this.length === 0) this.#restart(this.#items);
     return item;
   }
 
   /** Empties the queue into an array. */
   takeAll(): T[] {
-    const items = this.#items.slice(this.#head) as T[];
-    this.#items.length = 0;
-    this.#head = 0;
+    const items = this.#waiting();
+    this.#head = this.#tail;
+    this.#restart([]);
     return items;
   }
 
   *[Symbol.iterator](): Iterator<T> {
-    for (let i = this.#head; i < this.#items.length; i++) yield this.#items[i] as T;
+    for (let i = this.#head; i < this.#tail; i++) yield this.#items[i] as T;
+  }
+
+  #waiting(): T[] {
+    return this.#items.slice(this.#head, this.#tail) as T[];
+  }
+
+  /** Goes on with an array that has the waiting items at its start. */
+  #restart(items: (T | undefined)[]): void {
+    this.#tail = this.length;
+    this.#head = 0;
+    this.#items = items;
   }
 }

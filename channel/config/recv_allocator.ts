@@ -18,37 +18,50 @@ const LARGEST = 1 << 30;
 const SIZES: number[] = [];
 for (let size = 16; size <= LARGEST; size = size < 512 ? size + 16 : size * 2) SIZES.push(size);
 
-class AdaptiveHandle implements RecvHandle {
-  readonly #sizes: readonly number[];
-  #step: number;
-  #wasSmall = false;
+/** Where an adaptive allocator stands for one channel. Channels share these, so that none needs an object of its own. */
+export class AdaptiveStep {
+  readonly size: number;
+  /** A read of at most this would fit two steps lower. */
+  #smallUpTo = -1;
+  #afterFull: AdaptiveStep = this;
+  #afterSmall: AdaptiveStep = this;
+  #afterOther: AdaptiveStep = this;
 
-  constructor(sizes: readonly number[], step: number) {
-    this.#sizes = sizes;
-    this.#step = step;
+  private constructor(size: number) {
+    this.size = size;
   }
 
-  guess(): number {
-    return this.#sizes[this.#step];
+  /** Links two steps for each size: one for when the last read was small, and one for when it was not. */
+  static ladder(sizes: readonly number[]): AdaptiveStep[] {
+    const plain = sizes.map((size) => new AdaptiveStep(size));
+    for (const [i, step] of plain.entries()) {
+      const wasSmall = new AdaptiveStep(step.size);
+      for (const twin of [step, wasSmall]) {
+        twin.#smallUpTo = i > 0 ? sizes[Math.max(0, i - 2)] : -1;
+        twin.#afterFull = plain[Math.min(i + 4, sizes.length - 1)];
+        twin.#afterOther = step;
+      }
+      step.#afterSmall = wasSmall;
+      wasSmall.#afterSmall = plain[Math.max(0, i - 1)];
+    }
+    return plain;
   }
 
-  record(bytes: number): void {
-    const sizes = this.#sizes;
-    const step = this.#step;
-    if (bytes >= sizes[step]) this.#step = Math.min(step + 4, sizes.length - 1);
-    const isSmall = step > 0 && bytes <= sizes[Math.max(0, step - 2)];
-    if (isSmall && this.#wasSmall) this.#step = step - 1;
-    this.#wasSmall = isSmall && !this.#wasSmall;
+  after(bytes: number): AdaptiveStep {
+    if (bytes >= this.size) return this.#afterFull;
+    return bytes <= this.#smallUpTo ? this.#afterSmall : this.#afterOther;
   }
 }
+
+/** How a channel starts to size its reads. */
+export let firstSizing: (allocator: RecvByteBufAllocator) => AdaptiveStep | RecvHandle;
 
 /**
  * Follows the traffic. Sizes go from 16 to 496 by 16 and then double from 512: up 4 steps after a full read, and down
  * 1 after two reads in a row that would fit 2 steps lower.
  */
 export class AdaptiveRecvByteBufAllocator implements RecvByteBufAllocator {
-  readonly #sizes: readonly number[];
-  readonly #first: number;
+  readonly #first: AdaptiveStep;
 
   /** Keeps reads from `minimum` (64) to `maximum` (65,536) bytes, starting at `initial` (1,024). */
   constructor(options: { minimum?: number; initial?: number; maximum?: number } = {}) {
@@ -62,13 +75,23 @@ export class AdaptiveRecvByteBufAllocator implements RecvByteBufAllocator {
     checkInteger("maximum", maximum, checkInteger("minimum", minimum, 1, LARGEST), LARGEST);
     checkInteger("initial", initial, minimum, maximum);
     const sizes = new Set([minimum, initial, maximum, ...SIZES.filter((size) => size > minimum && size < maximum)]);
-    this.#sizes = [...sizes].sort((a, b) => a - b);
-    this.#first = this.#sizes.indexOf(initial);
+    this.#first = AdaptiveStep.ladder([...sizes].sort((a, b) => a - b)).find(({ size }) => size === initial)!;
+  }
+
+  static {
+    const { newHandle } = this.prototype;
+    firstSizing = (it) => #first in it && it.newHandle === newHandle ? it.#first : it.newHandle();
   }
 
   /** Makes the state for one channel. */
   newHandle(): RecvHandle {
-    return new AdaptiveHandle(this.#sizes, this.#first);
+    let step = this.#first;
+    return {
+      guess: () => step.size,
+      record(bytes) {
+        step = step.after(bytes);
+      },
+    };
   }
 }
 

@@ -9,13 +9,14 @@ let arrivals: AsyncLocalStorage<string> | undefined;
 
 /** Gives a connection to its listener's handlers. What they enter for it ends with the call. */
 export function passConnection(pipeline: Pipeline, child: Channel): void {
-  const pass = (): unknown => pipeline.fireChannelRead(child);
   const hasOnlyAcceptor = pipeline.head.next.next === pipeline.tail;
-  if (hasOnlyAcceptor) runInScope(currentScope(), pass, undefined);
-  else {
-    arrivals ??= newStore();
-    runInScope(currentScope(), (id) => arrivals!.run(id, pass), child.id);
-  }
+  const pass = (): unknown => pipeline.fireChannelRead(child);
+  runInScope(currentScope(), hasOnlyAcceptor ? pass : marking(child, pass), undefined);
+}
+
+function marking(child: Channel, pass: () => unknown): () => unknown {
+  arrivals ??= newStore();
+  return () => arrivals!.run(child.id, pass);
 }
 
 /** Whether the running code stems from a connection's own arrival, and not, say, from the close of another. */

@@ -7,7 +7,8 @@ import { defaultSettings, type Settings } from "../config/_settings.ts";
 import type { ChannelOption } from "../config/option.ts";
 import { ClosedChannelError } from "../errors.ts";
 import { log } from "../logger.ts";
-import { Loop, OPEN_CHANNELS, PENDING_BYTES, type Resident } from "../loop/_loop.ts";
+import { Loop, OPEN_CHANNELS, PENDING_BYTES, type TaskHost } from "../loop/_loop.ts";
+import type { Resident } from "../loop/_residents.ts";
 import type { EventLoop } from "../loop/event_loop.ts";
 import { ChannelFuture, type ChannelPromise, futures } from "../loop/future.ts";
 import { CUT_OFF, endOf, TEARDOWN } from "../pipeline/_events.ts";
@@ -38,30 +39,42 @@ export interface Overseer {
   settingsChanged?(): void;
 }
 
+/** What most channels need late or never. They share one empty set of these until then. */
+class Parts {
+  opener: Opener | undefined;
+  closer: Closer | undefined;
+  closeFuture: ChannelFuture | undefined;
+  config: Config | undefined;
+  progress: Progress | undefined;
+}
+
+const NO_PARTS = new Parts();
+
+type Ends = Pick<TransportSocket, "localAddress" | "remoteAddress">;
+
+const NO_ENDS: Ends = { localAddress: undefined, remoteAddress: undefined };
+
 export function coreOf(channel: Channel): Core {
   return channel.unsafe as Core;
 }
 
 /** The inside of a channel: its `Unsafe` towards the pipeline, and its `SocketEvents` towards the socket. */
-export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
+export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident, TaskHost {
   readonly channel: Channel;
   readonly transport: Transport;
   readonly input: Input = new Input(this);
   readonly output: Output = new Output(this);
   readonly pipeline: Pipeline;
   overseer: Overseer | undefined;
+  before: Resident | undefined;
+  after: Resident | undefined;
   #settings: Settings;
   #loop: Loop = NO_LOOP;
   #scope: AsyncScope;
   #socket: TransportSocket | undefined;
-  #localAddress: SocketAddress | undefined;
-  #remoteAddress: SocketAddress | undefined;
-  // Most channels need these late or never, so they are made on first use.
-  #opener: Opener | undefined;
-  #closer: Closer | undefined;
-  #closeFuture: ChannelFuture | undefined;
-  #config: Config | undefined;
-  #progress: Progress | undefined;
+  /** The socket while there is one, as it may make its addresses only when asked. Afterwards, a copy of them. */
+  #ends = NO_ENDS;
+  #parts = NO_PARTS;
 
   constructor(channel: Channel, transport: Transport, accepted: AcceptedSocket | undefined) {
     super();
@@ -70,7 +83,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     this.transport = transport;
     this.#settings = defaultSettings(transport.kind, accepted !== undefined);
     this.#scope = parent ? parent.#scope : currentScope();
-    this.pipeline = new Pipeline(this, channel);
+    this.pipeline = new Pipeline(this);
     // Until it is registered, as when the listener's handler turns it away, a child runs on its parent's loop.
     if (parent) this.#loop = parent.#loop;
     if (accepted) this.adopt(accepted.socket, true);
@@ -94,52 +107,58 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   }
 
   get localAddress(): SocketAddress | undefined {
-    return this.#localAddress;
+    return this.#ends.localAddress;
   }
 
   get remoteAddress(): SocketAddress | undefined {
-    return this.#remoteAddress;
+    return this.#ends.remoteAddress;
   }
 
   get connectAddress(): SocketAddress | undefined {
-    return this.#opener?.remote;
+    return this.#parts.opener?.remote;
   }
 
   /** Whether a socket is on its way. */
   get isOpening(): boolean {
-    return this.#opener?.isPending ?? false;
+    return this.#parts.opener?.isPending ?? false;
+  }
+
+  get #ownParts(): Parts {
+    if (this.#parts === NO_PARTS) this.#parts = new Parts();
+    return this.#parts;
   }
 
   get opener(): Opener {
-    return this.#opener ??= new Opener(this);
+    return this.#ownParts.opener ??= new Opener(this);
   }
 
   get closer(): Closer {
-    return this.#closer ??= new Closer(this);
+    return this.#ownParts.closer ??= new Closer(this);
   }
 
   get config(): Config {
-    return this.#config ??= new Config(this);
+    return this.#ownParts.config ??= new Config(this);
   }
 
   get socketOptions(): ReadonlyMap<ChannelOption<unknown>, unknown> | undefined {
-    return this.#config?.socketOptions;
+    return this.#parts.config?.socketOptions;
   }
 
   get progress(): Progress {
-    return this.#progress ??= new Progress(this);
+    return this.#ownParts.progress ??= new Progress(this);
   }
 
   /** The progress, if anyone has asked for it. Until then, no clock is read for it. */
   get watchedProgress(): Progress | undefined {
-    return this.#progress;
+    return this.#parts.progress;
   }
 
   get closeFuture(): ChannelFuture {
-    if (this.#closeFuture) return this.#closeFuture;
-    this.#closeFuture = new ChannelFuture(this.channel);
-    if (this.isOver) futures.settle(this.#closeFuture, true, undefined);
-    return this.#closeFuture;
+    const parts = this.#ownParts;
+    if (parts.closeFuture) return parts.closeFuture;
+    parts.closeFuture = new ChannelFuture(this.channel);
+    if (this.isOver) futures.settle(parts.closeFuture, true, undefined);
+    return parts.closeFuture;
   }
 
   /** Whether the running code may write. A handler that is sending its trailer sees the channel as it was. */
@@ -159,9 +178,9 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   // Async scope
 
   /** Runs a task now, with the channel's own `AsyncLocalStorage` stores. What it enters becomes the channel's too. */
-  runInScope(task: () => unknown): void {
+  runInScope<A = undefined>(task: (argument: A) => unknown, argument?: A): void {
     const scope = this.#scope;
-    this.#keepEntered(scope, runInScope(scope, task, undefined));
+    this.#keepEntered(scope, runInScope(scope, task, argument as A));
   }
 
   /** Goes on with input that has waited. Its scope serves only if an earlier handler made it for that input. */
@@ -185,11 +204,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
 
   /** Runs a task later, in the channel's scope. */
   execute(task: () => unknown): void {
-    this.#loop.enqueue(() => {
-      let result;
-      this.runInScope(() => result = task());
-      return result; // The loop reports a rejection.
-    });
+    this.#loop.enqueue(task, this);
   }
 
   /** Makes the caller's stores the channel's own. */
@@ -224,7 +239,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
       this.activate();
     });
     // The initializers run at once, so that not even the earliest write can miss an encoder or TLS.
-    this.runInScope(() => this.pipeline.goLive());
+    this.runInScope(Pipeline.goLive, this.pipeline);
   }
 
   deregister(promise: ChannelPromise): void {
@@ -260,20 +275,19 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   disconnect(promise: ChannelPromise): void {
     if (!this.#socket?.disconnect) return this.close(promise);
     this.#socket.disconnect();
-    this.#remoteAddress = undefined;
+    this.#ends = { localAddress: this.localAddress, remoteAddress: undefined };
     promise.trySuccess();
   }
 
   adopt(socket: TransportSocket, isReady: boolean): void {
     const isNew = socket !== this.#socket;
     this.#socket = socket;
-    this.#localAddress = socket.localAddress;
-    this.#remoteAddress = socket.remoteAddress;
+    this.#ends = socket;
     if (isReady) this.enterLink("ready");
     if (!isNew) return;
     prepareForExhaustion(this.transport.kind === "listener");
     socket.start(this);
-    this.#config?.applyToSocket();
+    this.#parts.config?.applyToSocket();
   }
 
   /**
@@ -282,22 +296,23 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
    */
   activate(hasConnected = false): void {
     if (this.membership !== "joined") return;
-    if ((this.isOpen || hasConnected) && this.enterLink("active")) {
-      this.runInScope(() => {
-        this.pipeline.fireChannelActive();
-        if (this.transport.kind === "listener") this.captureScope();
-      });
-    }
+    if ((this.isOpen || hasConnected) && this.enterLink("active")) this.runInScope(Core.#announceActive, this);
     if (!this.isReady) return;
     if (this.isOpen && this.#settings.autoRead) this.channel.read();
     this.input.update();
     this.output.pump();
   }
 
+  static #announceActive(core: Core): void {
+    core.pipeline.fireChannelActive();
+    if (core.transport.kind === "listener") core.captureScope();
+  }
+
   changeSettings(settings: Settings): void {
-    const { autoRead: wasAutoRead, closeTimeout } = this.#settings;
+    const { autoRead: wasAutoRead, closeTimeout, recvAllocator } = this.#settings;
     this.#settings = settings;
-    if (settings.closeTimeout !== closeTimeout) this.#closer?.timeoutChanged();
+    if (settings.recvAllocator !== recvAllocator) this.input.forgetSizes();
+    if (settings.closeTimeout !== closeTimeout) this.#parts.closer?.timeoutChanged();
     if (settings.autoRead !== wasAutoRead) this.input.forgetRequest();
     if (settings.autoRead && !wasAutoRead && this.isStarted) this.channel.read();
     this.output.addPending(0);
@@ -353,12 +368,12 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
 
   /** Something that a closing channel may be waiting for has moved. */
   madeProgress(): void {
-    this.#progress?.worked();
-    this.#closer?.madeProgress();
+    this.#parts.progress?.worked();
+    this.#parts.closer?.madeProgress();
   }
 
   handlerSettled(): void {
-    this.#closer?.handlerSettled();
+    this.#parts.closer?.handlerSettled();
   }
 
   /** Frees the socket at once. Input that was read is still handled. */
@@ -383,22 +398,24 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
   #terminate(cause: unknown, reports: boolean): void {
     if (!this.enterPhase("closed")) return;
     this.blame(cause);
-    const freeing = [this.#opener?.cancel(), this.#closeSocket()];
+    const cancelling = this.#parts.opener?.cancel();
+    const closing = this.#closeSocket();
     if (cause !== undefined) this.execute(() => this.pipeline.fireInputEnded(endOf(cause)));
     if (reports) this.execute(() => this.pipeline.fireExceptionCaught(cause));
     this.input.stop();
-    this.#closer?.stop();
+    this.#parts.closer?.stop();
     this.output.failAll();
     this.pipeline.ending?.retry();
     this.pipeline.flow?.queueResume();
-    if (freeing.every((pending) => pending === undefined)) this.#freed();
-    else Promise.allSettled(freeing).then(() => this.#freed());
+    if (cancelling === undefined && closing === undefined) this.#freed();
+    else Promise.allSettled([cancelling, closing]).then(() => this.#freed());
   }
 
   #closeSocket(): Promise<void> | undefined {
     const socket = this.#socket;
     this.#socket = undefined;
     try {
+      this.#ends = { localAddress: this.localAddress, remoteAddress: this.remoteAddress };
       return socket?.close() || undefined;
     } catch (error) {
       log("warn", `Cannot close the socket of ${this.channel}`, error);
@@ -432,7 +449,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
     const wasJoined = this.membership === "joined";
     if (this.isOver) return;
     this.enterMembership(this.isRegistered ? "leaving" : "ended");
-    const closeFuture = this.#closeFuture;
+    const closeFuture = this.#parts.closeFuture;
     if (closeFuture) pipeline.runLastEvent(() => futures.settle(closeFuture, true, undefined));
     pipeline.fireInputEnded(CUT_OFF);
     if (this.#mayPart) this.enterInput("parting");
@@ -449,11 +466,11 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident {
    * failed log-in. And none of the peer's input may still be under way, or it would pass too.
    */
   get #mayPart(): boolean {
-    const isNoVerdict = this.inputState === "abandoned" || this.#progress?.hasTimedOut === true;
+    const isNoVerdict = this.inputState === "abandoned" || this.#parts.progress?.hasTimedOut === true;
     return isNoVerdict && !this.pipeline.flow?.hasInputUnderWay;
   }
 
   tornDown(): void {
-    if (this.phase === "closed") this.#closer?.stop();
+    if (this.phase === "closed") this.#parts.closer?.stop();
   }
 }

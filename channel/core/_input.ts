@@ -1,7 +1,7 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { discard } from "../../internal/counted.ts";
 import type { Channel } from "../channel.ts";
-import type { RecvByteBufAllocator, RecvHandle } from "../config/recv_allocator.ts";
+import { AdaptiveStep, firstSizing, type RecvHandle } from "../config/recv_allocator.ts";
 import { estimateSize } from "../config/size_estimator.ts";
 import { streamError, wrapError } from "../errors.ts";
 import { BYTES_READ, type Timer } from "../loop/_loop.ts";
@@ -30,8 +30,7 @@ export class Input {
   #state: "off" | "on" | "reading" | "ended" = "off";
   /** Whether a `read()` is outstanding. */
   #isRequested = false;
-  #allocator: RecvByteBufAllocator | undefined;
-  #handle: RecvHandle | undefined;
+  #sizing: AdaptiveStep | RecvHandle | undefined;
   #setbacks: Setbacks | undefined;
 
   constructor(core: Core) {
@@ -102,17 +101,24 @@ export class Input {
     try {
       core.socket?.setReading(this.#state === "on");
     } catch (error) {
-      core.execute(() => this.#failed(error));
+      this.#failLater(error);
     }
+  }
+
+  /** Apart from its caller, which would otherwise allocate the closure's variables on every call. */
+  #failLater(cause: unknown): void {
+    this.#core.execute(() => this.#failed(cause));
+  }
+
+  /** The receive allocator has changed. */
+  forgetSizes(): void {
+    this.#sizing = undefined;
   }
 
   allocate(): ByteBuf {
     const { allocator, recvAllocator } = this.#core.settings;
-    if (recvAllocator !== this.#allocator) {
-      this.#handle = recvAllocator.newHandle();
-      this.#allocator = recvAllocator;
-    }
-    const size = this.#handle!.guess();
+    this.#sizing ??= firstSizing(recvAllocator);
+    const size = this.#sizing instanceof AdaptiveStep ? this.#sizing.size : this.#sizing.guess();
     if (!(size > 0)) throw new RangeError(`the receive allocator asked for ${size} bytes`);
     return allocator.buffer(size);
   }
@@ -196,7 +202,8 @@ export class Input {
     const { counters } = this.#core.loop;
     if (message instanceof ByteBuf) {
       counters[BYTES_READ] += message.readableBytes;
-      this.#handle?.record(message.readableBytes);
+      if (this.#sizing instanceof AdaptiveStep) this.#sizing = this.#sizing.after(message.readableBytes);
+      else this.#sizing?.record(message.readableBytes);
       return message.writableBytes === 0;
     }
     if (this.#core.transport.kind === "datagram") counters[BYTES_READ] += estimateSize(message);

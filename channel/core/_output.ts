@@ -15,6 +15,17 @@ import type { Core } from "./_core.ts";
 import { Packer } from "./_packer.ts";
 import { Entry, ENTRY_OVERHEAD, entryOfBytes, FileEntry, WriteQueue } from "./_write_queue.ts";
 
+/** What an output needs only once writes have had to wait, or to fail. Until then all share an empty one. */
+class Congestion {
+  packer: Packer | undefined;
+  waiters: Set<PromiseWithResolvers<void>> | undefined;
+  isFlushQueued = false;
+  onDrained: (() => void) | undefined;
+  closedError: Error | undefined;
+}
+
+const NO_CONGESTION = new Congestion();
+
 /** The outbound buffer: it queues writes, feeds them to the socket, and keeps the pending bytes within their limits. */
 export class Output extends WriteQueue implements OutboundQueue {
   readonly #core: Core;
@@ -23,14 +34,10 @@ export class Output extends WriteQueue implements OutboundQueue {
   #pending = 0;
   #isAboveMark = false;
   #pausesReads = false;
-  #isFlushQueued = false;
   #spins = 0;
   #sent = 0;
   #sentAtInput = 0;
-  #packer: Packer | undefined;
-  #onDrained: (() => void) | undefined;
-  #waiters: Set<PromiseWithResolvers<void>> | undefined;
-  #closedError: Error | undefined;
+  #congestion = NO_CONGESTION;
 
   constructor(core: Core) {
     super();
@@ -66,6 +73,11 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   get sentSinceInput(): number {
     return this.#sent - this.#sentAtInput;
+  }
+
+  get #ownCongestion(): Congestion {
+    if (this.#congestion === NO_CONGESTION) this.#congestion = new Congestion();
+    return this.#congestion;
   }
 
   inputArrived(): void {
@@ -111,9 +123,9 @@ export class Output extends WriteQueue implements OutboundQueue {
   refuse(message: unknown, promise: ChannelPromise): void {
     const core = this.#core;
     // A producer that has not noticed the close may write very often, so the error is made once.
-    if (core.isOpen || this.#closedError?.cause !== core.cause) this.#closedError = undefined;
-    const error = this.#closedError ?? core.closedError("write to");
-    if (!core.isOpen) this.#closedError = error;
+    if (core.isOpen || this.#congestion.closedError?.cause !== core.cause) this.#congestion.closedError = undefined;
+    const error = this.#congestion.closedError ?? core.closedError("write to");
+    if (!core.isOpen) this.#ownCongestion.closedError = error;
     refuse(message, promise, error);
   }
 
@@ -132,8 +144,9 @@ export class Output extends WriteQueue implements OutboundQueue {
     const entry = transport.sendsMessages ? this.#entryOfMessage(message) : entryOfBytes(message);
     if (entry === undefined) throw unwritableError(message);
     if (!this.isEmpty) {
-      this.#packer ??= new Packer();
-      this.#packer.pack(entry, settings.allocator);
+      const congestion = this.#ownCongestion;
+      congestion.packer ??= new Packer();
+      congestion.packer.pack(entry, settings.allocator);
     }
     if (entry.memory?.isContiguous === false) this.#split(entry, entry.memory);
     this.append(entry);
@@ -142,7 +155,7 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   #entryOfMessage(message: unknown): Entry {
     const entry = new Entry(message, undefined, 0, estimateSize(message));
-    if (this.#core.transport.kind === "datagram") entry.weight = this.#packer?.surcharge(message) ?? 0;
+    if (this.#core.transport.kind === "datagram") entry.weight = this.#congestion.packer?.surcharge(message) ?? 0;
     return entry;
   }
 
@@ -172,7 +185,7 @@ export class Output extends WriteQueue implements OutboundQueue {
   /** Refuses new writes, sends the others, and then calls back. */
   drain(onDrained: () => void): void {
     this.#core.enterOutput("draining");
-    this.#onDrained = onDrained;
+    this.#ownCongestion.onDrained = onDrained;
     this.wakeWaiters();
     this.flush();
   }
@@ -193,8 +206,9 @@ export class Output extends WriteQueue implements OutboundQueue {
     if (this.first !== undefined) return;
     this.#spins = 0;
     if (this.hasUnflushed) return;
-    if (this.#packer !== undefined) this.#dropPacker();
-    if (this.#onDrained !== undefined) this.#drained(this.#onDrained);
+    if (this.#congestion === NO_CONGESTION) return;
+    this.#dropPacker();
+    if (this.#congestion.onDrained !== undefined) this.#drained(this.#congestion.onDrained);
   }
 
   /** Sends from the first entry, and returns whether the socket can take more now. */
@@ -266,7 +280,7 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   #drained(onDrained: () => void): void {
     this.#core.enterOutput("shut");
-    this.#onDrained = undefined;
+    this.#congestion.onDrained = undefined;
     onDrained();
   }
 
@@ -280,7 +294,7 @@ export class Output extends WriteQueue implements OutboundQueue {
   /** Fails every write that waits, here or in a handler's queue. */
   failAll(error?: Error): void {
     const core = this.#core;
-    this.#onDrained = undefined;
+    this.#congestion.onDrained = undefined;
     this.wakeWaiters();
     this.markFlushed();
     while (this.first) {
@@ -292,8 +306,8 @@ export class Output extends WriteQueue implements OutboundQueue {
   }
 
   #dropPacker(): void {
-    this.#packer?.release();
-    this.#packer = undefined;
+    this.#congestion.packer?.release();
+    this.#congestion.packer = undefined;
   }
 
   // Water marks and limits
@@ -307,13 +321,13 @@ export class Output extends WriteQueue implements OutboundQueue {
     if (this.#isAboveMark ? pending < waterMark.low || pending === 0 : pending > waterMark.high) this.#crossMark();
     const held = pending + (core.pipeline.heldWrites?.asyncBytes ?? 0);
     if ((pauseReadsAt > 0 && held > pauseReadsAt) !== this.#pausesReads) this.#crossPause();
-    if (this.#pausesReads && change >= 0 && !this.#isFlushQueued) this.#queueFlush();
+    if (this.#pausesReads && change >= 0 && !this.#congestion.isFlushQueued) this.#queueFlush();
   }
 
   #crossMark(): void {
     const core = this.#core;
     this.#isAboveMark = !this.#isAboveMark;
-    if (!core.takesWrites || !(this.#waiters || core.pipeline.takes(WRITABILITY))) return;
+    if (!core.takesWrites || !(this.#congestion.waiters || core.pipeline.takes(WRITABILITY))) return;
     core.execute(() => {
       if (core.isOpen) core.pipeline.fireChannelWritabilityChanged();
       this.wakeWaiters();
@@ -329,10 +343,10 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   /** While reading is paused, a handler that flushes only after more input would wait for ever. */
   #queueFlush(): void {
-    this.#isFlushQueued = true;
+    this.#ownCongestion.isFlushQueued = true;
     this.#core.execute(() => {
       if (this.#pausesReads) this.#core.channel.flush();
-      this.#isFlushQueued = false; // Only now, as a handler's `flush` may write.
+      this.#ownCongestion.isFlushQueued = false; // Only now, as a handler's `flush` may write.
     });
   }
 
@@ -348,23 +362,24 @@ export class Output extends WriteQueue implements OutboundQueue {
     if (!core.acceptsWrites) return Promise.reject(core.closedError("write to"));
     if (this.isWritable) return abortable(Promise.resolve(), signal);
     const waiter = Promise.withResolvers<void>();
-    this.#waiters ??= new Set();
-    this.#waiters.add(waiter);
+    const congestion = this.#ownCongestion;
+    congestion.waiters ??= new Set();
+    congestion.waiters.add(waiter);
     if (!this.#isAboveMark) core.execute(() => this.wakeWaiters());
     core.channel.flush();
     core.pipeline.outputAwaited();
-    return abortable(waiter.promise, signal, () => this.#waiters?.delete(waiter));
+    return abortable(waiter.promise, signal, () => this.#congestion.waiters?.delete(waiter));
   }
 
   wakeWaiters(): void {
-    const waiters = this.#waiters;
+    const waiters = this.#congestion.waiters;
     if (!waiters) return;
     if (this.#expectsWrites && this.#isAboveMark) {
       this.#core.channel.flush();
       return;
     }
     const error = this.#expectsWrites ? undefined : this.#core.closedError("write to");
-    this.#waiters = undefined;
+    this.#congestion.waiters = undefined;
     for (const waiter of waiters) {
       if (error) waiter.reject(error);
       else waiter.resolve();

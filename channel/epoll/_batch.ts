@@ -6,11 +6,13 @@ import { MSG_NOSIGNAL } from "./_send.ts";
 export const BATCH_CALLS = 32;
 export const BATCH_BYTES = 4096;
 
+const [SYS_SENDTO, SYS_RECVFROM] = Deno.build.arch === "x86_64" ? [44, 45] : [206, 207];
+
 /** A socket in a batch. Its methods get a count or a negated `errno`, and do not throw. */
 export interface BatchMember {
   readonly fd: number;
   received(result: number, bytes: Uint8Array, at: number): void;
-  sent(result: number): void;
+  sent(result: number, offered: number): void;
 }
 
 /**
@@ -24,68 +26,76 @@ export class Batch {
   readonly #bytes = new Uint8Array(BATCH_CALLS * BATCH_BYTES);
   readonly #base = addressOf(this.#bytes);
   readonly #addresses = new BigUint64Array(BATCH_CALLS);
-  /** For each call: its descriptor, its offset, and its length and later its result. */
-  readonly #calls = new Int32Array(3 * BATCH_CALLS);
-  #members: BatchMember[] = [];
+  readonly #fds = new Int32Array(BATCH_CALLS);
+  readonly #offsets = new Int32Array(BATCH_CALLS);
+  readonly #lengths = new Int32Array(BATCH_CALLS);
+  readonly #results = new Int32Array(BATCH_CALLS);
+  readonly #members: (BatchMember | undefined)[] = Array.from({ length: BATCH_CALLS }, () => undefined);
+  #size = 0;
   #used = 0;
   #made = 0;
 
   get isFull(): boolean {
-    return this.#members.length === BATCH_CALLS;
+    return this.#size === BATCH_CALLS;
   }
 
-  /** Adds a send of the bytes at the front of a queue, and returns how many that is. */
-  addSend(member: BatchMember, queue: OutboundQueue): number {
-    const length = queue.gather(this.#bytes, this.#used, this.#used + BATCH_BYTES);
-    this.add(member, length);
-    return length;
+  /** Adds a send of the bytes at the front of a queue. */
+  addSend(member: BatchMember, queue: OutboundQueue): void {
+    this.add(member, queue.gather(this.#bytes, this.#used, this.#used + BATCH_BYTES));
   }
 
   add(member: BatchMember, length: number): void {
-    const index = this.#members.push(member) - 1;
+    const index = this.#size++;
+    this.#members[index] = member;
     this.#addresses[index] = this.#base + BigInt(this.#used);
-    this.#calls[3 * index] = member.fd;
-    this.#calls[3 * index + 1] = this.#used;
-    this.#calls[3 * index + 2] = length;
+    this.#fds[index] = member.fd;
+    this.#offsets[index] = this.#used;
+    this.#lengths[index] = length;
     this.#used += length;
   }
 
   receive(): void {
-    const calls = this.#calls;
-    const addresses = this.#addresses;
-    const members = this.#reset();
-    const { recvAt } = libc;
-    for (let i = 0; i < members.length; i++) {
-      calls[3 * i + 2] = orErrno(recvAt(calls[3 * i], addresses[i], calls[3 * i + 2], 0));
-    }
-    for (let i = 0; i < members.length; i++) members[i].received(calls[3 * i + 2], this.#bytes, calls[3 * i + 1]);
+    const size = this.#reset();
+    this.#call(SYS_RECVFROM, 0, size, 0);
+    for (let i = 0; i < size; i++) this.#take(i).received(this.#results[i], this.#bytes, this.#offsets[i]);
   }
 
   /** Makes the sends that are still waiting, without telling their sockets yet. */
   send(): void {
-    const calls = this.#calls;
-    const addresses = this.#addresses;
-    const size = this.#members.length;
-    const { sendAt } = libc;
-    for (let i = this.#made; i < size; i++) {
-      calls[3 * i + 2] = orErrno(sendAt(calls[3 * i], addresses[i], calls[3 * i + 2], MSG_NOSIGNAL));
-    }
-    this.#made = size;
+    this.#call(SYS_SENDTO, this.#made, this.#size, MSG_NOSIGNAL);
+    this.#made = this.#size;
   }
 
   /** Nothing may be added while this runs. */
   finishSends(): void {
-    if (this.#members.length === 0) return;
+    if (this.#size === 0) return;
     this.send();
-    const members = this.#reset();
-    for (let i = 0; i < members.length; i++) members[i].sent(this.#calls[3 * i + 2]);
+    const size = this.#reset();
+    for (let i = 0; i < size; i++) this.#take(i).sent(this.#results[i], this.#lengths[i]);
   }
 
-  #reset(): BatchMember[] {
-    const members = this.#members;
-    this.#members = [];
+  #call(call: number, from: number, to: number, flags: number): void {
+    const fds = this.#fds;
+    const addresses = this.#addresses;
+    const lengths = this.#lengths;
+    const results = this.#results;
+    const { transfer } = libc;
+    for (let i = from; i < to; i++) {
+      results[i] = orErrno(transfer(call, fds[i], addresses[i], lengths[i], flags, 0n, 0n));
+    }
+  }
+
+  #take(index: number): BatchMember {
+    const member = this.#members[index]!;
+    this.#members[index] = undefined;
+    return member;
+  }
+
+  #reset(): number {
+    const size = this.#size;
+    this.#size = 0;
     this.#used = 0;
     this.#made = 0;
-    return members;
+    return size;
   }
 }

@@ -16,9 +16,9 @@ const SYMBOLS = {
   // Sizes stay below 2 GiB and travel in registers, so 32-bit types avoid a bigint on every call.
   recv: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
   send: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
-  // An address that is already known saves the look at a buffer, which matters between back-to-back calls.
-  recvAt: { name: "recv", parameters: ["i32", "u64", "u32", "i32"], result: "i32" },
-  sendAt: { name: "send", parameters: ["i32", "u64", "u32", "i32"], result: "i32" },
+  // For back-to-back calls: `sendto` or `recvfrom` without libc's steps for cancelling a thread, and with an address that
+  // is already known, which saves the look at a buffer.
+  transfer: { name: "syscall", parameters: ["u32", "u32", "u64", "u32", "u32", "u64", "u64"], result: "i32" },
   sendmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   sendfile: { parameters: ["i32", "i32", "buffer", "usize"], result: "i32" },
   ioctl: { parameters: ["i32", "u64", "buffer"], result: "i32" },
@@ -29,6 +29,7 @@ const SYMBOLS = {
   epoll_create1: { parameters: ["i32"], result: "i32" },
   epoll_ctl: { parameters: ["i32", "i32", "i32", "buffer"], result: "i32" },
   epoll_wait: { parameters: ["i32", "buffer", "i32", "i32"], result: "i32" },
+  ppoll: { parameters: ["buffer", "u32", "buffer", "pointer"], result: "i32" },
   if_nametoindex: { parameters: ["buffer"], result: "u32" },
   freeaddrinfo: { parameters: ["pointer"], result: "void" },
   gai_strerror: { parameters: ["i32"], result: "pointer" },

@@ -15,10 +15,10 @@ const STRIDE = Deno.build.arch === "x86_64" ? 3 : 4;
 const FD = STRIDE - 2;
 const SERIAL = STRIDE - 1;
 const MOST_EVENTS = 256;
-/** How long to keep polling after the last event. It is about what parking and waking would cost. */
-const SPIN_MILLIS = 0.1;
-/** How long to poll without a break before giving Deno's loop a turn. */
-const LULL_MILLIS = 0.02;
+/** How long to poll without a break. A short lull is over sooner than going to sleep would be. */
+const LULL_MILLIS = Number(Deno.env.get("LULL") ?? 0.02);
+/** How long to sleep on this thread before parking, which costs ten times as much, as a `struct timespec`: 0.1 ms. */
+const NAP = BigInt64Array.of(0n, BigInt(Deno.env.get("NAP") ?? 100000));
 /** How long one turn may keep Deno's own loop waiting. */
 const TURN_MILLIS = 2;
 
@@ -51,13 +51,15 @@ export class Poller {
   #size = 0;
   #next = 0;
   #count = 0;
-  #busyAt = performance.now();
+  /** The epoll instance as a `struct pollfd`. */
+  readonly #self: Int32Array<ArrayBuffer>;
   #isParked = false;
 
   private constructor() {
     batches ??= [new Batch(), new Batch()];
     [this.sends, this.#receives] = batches;
     this.#fd = own(libc.epoll_create1(CLOEXEC));
+    this.#self = Int32Array.of(this.#fd, IN);
     try {
       this.#park = new Park(this.#fd, this.#wake, this.#look);
     } catch (error) {
@@ -67,12 +69,17 @@ export class Poller {
     yieldThen(this.#turn);
   }
 
+  static get current(): Poller | undefined {
+    return Poller.#current;
+  }
+
+  /** Takes a socket on, unless it has been. */
   static add(watcher: Watcher): Poller {
     Poller.#current ??= new Poller();
     const poller = Poller.#current;
     while (poller.#watchers.length <= watcher.fd) poller.#watchers.push(undefined);
+    if (poller.#watchers[watcher.fd] !== watcher) poller.#size++;
     poller.#watchers[watcher.fd] = watcher;
-    poller.#size++;
     return poller;
   }
 
@@ -87,6 +94,7 @@ export class Poller {
 
   /** Forgets a socket. After the last one the poller closes, and the result says when it has. */
   remove(watcher: Watcher): Promise<void> | undefined {
+    if (this.#watchers[watcher.fd] !== watcher) return undefined;
     this.#watchers[watcher.fd] = undefined;
     if (--this.#size > 0) return undefined;
     Poller.#current = undefined;
@@ -102,27 +110,29 @@ export class Poller {
   };
 
   readonly #turn = (): void => {
-    let now = performance.now();
-    // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
-    for (const deadline = now + TURN_MILLIS; now < deadline && this.#size > 0 && this.#fetch();) {
-      this.#dispatch(deadline);
-      now = performance.now();
-      this.#busyAt = now;
-    }
     if (this.#size === 0) return;
-    this.#isParked = now - this.#busyAt > SPIN_MILLIS;
-    if (this.#isParked) this.#park.begin();
-    else yieldThen(this.#turn);
+    this.#isParked = this.#next >= this.#count && !this.#fetchSoon() && !this.#fetchAfterNap();
+    if (this.#isParked) return this.#park.begin();
+    // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
+    const deadline = performance.now() + TURN_MILLIS;
+    do this.#dispatch(deadline); while (this.#size > 0 && performance.now() < deadline && this.#hasMore());
+    if (this.#size > 0) yieldThen(this.#turn);
   };
 
-  /** Takes new events once the last are done, and returns whether any event waits. */
-  #fetch(): boolean {
-    if (this.#next < this.#count) return true;
-    // A lull is often over sooner than a turn of Deno's loop would be. But after a lone event the turn comes first, as
-    // that peer may be waiting for an async handler.
-    const until = this.#count === 1 ? 0 : performance.now() + LULL_MILLIS;
-    while (!this.#fetchNow()) if (until === 0 || performance.now() >= until) return false;
-    return true;
+  /** After a lone event Deno's loop comes first, as that peer may be waiting for an async handler. */
+  #hasMore(): boolean {
+    return this.#next < this.#count || (this.#count === 1 ? this.#fetchNow() : this.#fetchSoon());
+  }
+
+  #fetchSoon(): boolean {
+    if (this.#fetchNow()) return true;
+    const until = performance.now() + LULL_MILLIS;
+    while (performance.now() < until) if (this.#fetchNow()) return true;
+    return false;
+  }
+
+  #fetchAfterNap(): boolean {
+    return libc.ppoll(this.#self, 1, NAP, null) > 0 && this.#fetchNow();
   }
 
   #fetchNow(): boolean {

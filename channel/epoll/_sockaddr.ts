@@ -34,9 +34,27 @@ export function encode(address: SocketAddress): Uint8Array<ArrayBuffer> {
   return bytes;
 }
 
+/** An IPv4 address and a port in one number. */
+export type PackedAddress = number;
+
+/** The last IP that was unpacked. Behind a load balancer, every peer has the same. */
+let recent = { bits: -1, ip: "" };
+
+export function pack(bytes: Uint8Array): PackedAddress {
+  const bits = (bytes[4] << 24 | bytes[5] << 16 | bytes[6] << 8 | bytes[7]) >>> 0;
+  return bits * 0x10000 + (bytes[2] << 8 | bytes[3]);
+}
+
+export function unpack(packed: PackedAddress): SocketAddress {
+  const bits = Math.floor(packed / 0x10000);
+  if (bits !== recent.bits) {
+    recent = { bits, ip: [bits >>> 24, bits >> 16 & 255, bits >> 8 & 255, bits & 255].join(".") };
+  }
+  return new InetSocketAddress(recent.ip, packed - bits * 0x10000);
+}
+
 export function decode(bytes: Uint8Array, length: number): SocketAddress {
-  const port = bytes[2] << 8 | bytes[3];
-  if (bytes[0] === AF_INET) return new InetSocketAddress(bytes.subarray(4, 8).join("."), port);
+  if (bytes[0] === AF_INET) return unpack(pack(bytes));
   if (bytes[0] === AF_UNIX) {
     const path = new TextDecoder().decode(bytes.subarray(2, length));
     return new DomainSocketAddress(path.slice(0, 1) + path.slice(1).split("\0")[0]);
@@ -44,7 +62,7 @@ export function decode(bytes: Uint8Array, length: number): SocketAddress {
   const view = new DataView(bytes.buffer, bytes.byteOffset);
   const zone = view.getUint32(24, true);
   const groups = Array.from({ length: 8 }, (_, i) => view.getUint16(8 + 2 * i).toString(16));
-  return new InetSocketAddress(groups.join(":") + (zone ? `%${zone}` : ""), port);
+  return new InetSocketAddress(groups.join(":") + (zone ? `%${zone}` : ""), view.getUint16(2));
 }
 
 export function localAddressOf(fd: number): SocketAddress {

@@ -8,6 +8,8 @@ import { getSocketOption, setSocketOption } from "./_options.ts";
 import { BROKEN, IN, OUT, Poller, type Watcher } from "./_poller.ts";
 import { AF_UNIX, encode, SOCK_STREAM } from "./_sockaddr.ts";
 
+/** The few sockets with a positive `SO_LINGER`, by descriptor. */
+const lingerSeconds = new Map<number, number>();
 let serials = 0;
 
 function nextSerial(): number {
@@ -37,7 +39,6 @@ export abstract class EpollSocket implements Watcher {
   readonly serial: number = nextSerial();
   protected events!: SocketEvents;
   protected isClosed = false;
-  protected poller: Poller | undefined;
   #wanted = 0;
   #armed = 0;
 
@@ -82,13 +83,16 @@ export abstract class EpollSocket implements Watcher {
 
   #arm(): void {
     if (this.isClosed) return;
-    this.poller ??= Poller.add(this);
-    this.poller.change(this, this.#armed, this.#wanted);
+    Poller.add(this).change(this, this.#armed, this.#wanted);
     this.#armed = this.#wanted;
   }
 
   setOption(option: ChannelOption<unknown>, value: unknown): boolean {
-    return setSocketOption(this.fd, this.family, option, value);
+    const isSet = setSocketOption(this.fd, this.family, option, value);
+    if (option !== ChannelOption.SO_LINGER || this.family === AF_UNIX) return isSet;
+    if (value as number > 0) lingerSeconds.set(this.fd, value as number);
+    else lingerSeconds.delete(this.fd);
+    return isSet;
   }
 
   getOption(option: ChannelOption<unknown>): unknown {
@@ -98,18 +102,31 @@ export abstract class EpollSocket implements Watcher {
   /** Stops using the descriptor, without closing it. */
   detach(): Promise<void> | undefined {
     this.#wanted = 0;
-    // A child process between fork and exec shares the descriptor, so closing alone may not take it out of the set.
     if (this.#armed !== 0) this.#arm();
-    this.isClosed = true;
-    return this.poller?.remove(this);
+    return this.#leave();
   }
 
+  /**
+   * Closing takes the descriptor out of the poller's set. While a child process between fork and exec shares it, its events
+   * still come, and their serial shows that they are stale.
+   */
   close(): Promise<void> | undefined {
     if (this.isClosed) return undefined;
-    const seconds = this.family === AF_UNIX ? 0 : this.getOption(ChannelOption.SO_LINGER) as number;
-    const detaching = this.detach();
-    if (seconds > 0) return Promise.all([closeAfterLingering(this.fd, seconds), detaching]).then(() => {});
+    const seconds = lingerSeconds.get(this.fd);
+    if (seconds !== undefined) return this.#closeSlowly(seconds);
+    const leaving = this.#leave();
     closeFd(this.fd);
-    return detaching;
+    return leaving;
+  }
+
+  async #closeSlowly(seconds: number): Promise<void> {
+    await Promise.all([this.detach(), closeAfterLingering(this.fd, seconds)]);
+  }
+
+  #leave(): Promise<void> | undefined {
+    this.#wanted = 0;
+    this.isClosed = true;
+    lingerSeconds.delete(this.fd);
+    return Poller.current?.remove(this);
   }
 }

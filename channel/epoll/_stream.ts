@@ -23,9 +23,9 @@ import {
 } from "./_libc.ts";
 import { takeError } from "./_options.ts";
 import { authorize } from "./_permissions.ts";
-import { IN, OUT } from "./_poller.ts";
+import { IN, OUT, Poller } from "./_poller.ts";
 import { offered, sendEntries } from "./_send.ts";
-import { encode, localAddressOf, peerAddressOf } from "./_sockaddr.ts";
+import { encode, localAddressOf, type PackedAddress, peerAddressOf, unpack } from "./_sockaddr.ts";
 import { EpollSocket } from "./_socket.ts";
 
 const SHUT_WR = 1;
@@ -34,26 +34,32 @@ const SIOCOUTQ = 0x5411n;
 const FILE_STEP = 256 << 10;
 const fileOffset = new BigInt64Array(1);
 const queued = new Int32Array(1);
+// What few streams have at any time is kept here, and not in a field of each.
+const connecting = new WeakMap<EpollStream, () => void>();
+const openFiles = new Map<EpollStream, number>();
+/** Whether the socket that is being handled has been read since it became ready. */
+let hasRead = false;
 
 export class EpollStream extends EpollSocket implements TransportSocket, BatchMember {
   localAddress: SocketAddress | undefined;
-  remoteAddress: SocketAddress | undefined;
-  #onConnected: (() => void) | undefined;
-  #file = -1;
-  /** The buffer and the result of a receive that a batch made ahead of `read`. */
-  #incoming: ByteBuf | undefined;
-  #received = 0;
+  /** An accepted IPv4 peer stays a number until someone asks for it. */
+  #remote: SocketAddress | PackedAddress | undefined;
+  /** What a batch received ahead of `read`: a buffer, or else 0 or a negated `errno`. */
+  #incoming: ByteBuf | number | undefined;
   #isBulk = false;
-  #hasRead = false;
   #retriesToSkip = 0;
-  /** The queue and the length of a send that waits in a batch. */
+  /** The queue of a send that waits in a batch. */
   #sending: OutboundQueue | undefined;
-  #offered = 0;
 
-  constructor(fd: number, family: number, local?: SocketAddress, remote?: SocketAddress) {
+  constructor(fd: number, family: number, local?: SocketAddress, remote?: SocketAddress | PackedAddress) {
     super(fd, family);
     this.localAddress = local;
-    this.remoteAddress = remote;
+    this.#remote = remote;
+  }
+
+  get remoteAddress(): SocketAddress | undefined {
+    if (typeof this.#remote === "number") this.#remote = unpack(this.#remote);
+    return this.#remote;
   }
 
   async connect(address: SocketAddress, signal: AbortSignal): Promise<void> {
@@ -67,7 +73,7 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
     if (libc.connect(this.fd, sockaddr, sockaddr.length) < 0) {
       // An interrupted connect goes on in the background, like one in progress.
       if (errno[0] !== EINPROGRESS && errno[0] !== EINTR) throw systemError();
-      const connected = new Promise<void>((resolve) => this.#onConnected = resolve);
+      const connected = new Promise<void>((resolve) => connecting.set(this, resolve));
       this.want(OUT);
       await abortable(connected, signal);
       signal.throwIfAborted();
@@ -75,7 +81,7 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
       if (failure !== 0) throw systemError(failure);
     }
     this.localAddress = localAddressOf(this.fd);
-    this.remoteAddress = address.ip === undefined ? address : peerAddressOf(this.fd, address);
+    this.#remote = address.ip === undefined ? address : peerAddressOf(this.fd, address);
     if (!isSelfConnected(this)) return;
     this.setOption(ChannelOption.SO_LINGER, 0);
     throw selfConnectError();
@@ -97,64 +103,67 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   override ready(events: number): void {
-    this.#hasRead = false;
+    hasRead = false;
     super.ready(events);
   }
 
   received(result: number, bytes: Uint8Array, at: number): void {
-    if (result > 0) internals.memory(this.#incoming!).copyFrom(0, bytes, at, result);
-    this.#received = result;
+    const buf = this.#incoming as ByteBuf;
+    if (result > 0) internals.memory(buf).copyFrom(0, bytes, at, result);
+    this.#incoming = settle(buf, result);
   }
 
   override setReading(isOn: boolean): void {
     super.setReading(isOn);
     // The kernel no longer has what a batch received just before a pause, so no event would come for it.
-    if (isOn && this.#incoming !== undefined) queueMicrotask(() => this.isReading && this.events.readable());
+    if (isOn && this.#incoming !== undefined) queueMicrotask(this.#notify.bind(this));
+  }
+
+  #notify(): void {
+    if (this.isReading) this.events.readable();
   }
 
   read(): ByteBuf | null | undefined {
-    let buf = this.#incoming;
-    let result = this.#received;
+    const isRetry = hasRead;
+    hasRead = true;
+    if (this.#incoming === undefined && isRetry && this.#retriesToSkip > 0) {
+      this.#retriesToSkip--;
+      return undefined;
+    }
+    const result = this.#incoming ?? this.#receive();
     this.#incoming = undefined;
-    const isRetry = this.#hasRead;
-    this.#hasRead = true;
-    if (buf === undefined) {
-      if (isRetry && this.#retriesToSkip > 0) {
-        this.#retriesToSkip--;
-        return undefined;
-      }
-      buf = this.events.allocateReadBuffer();
-      const memory = internals.memory(buf);
-      result = orErrno(libc.recv(this.fd, memory.bytes as Uint8Array<ArrayBuffer>, memory.capacity, 0));
+    if (typeof result !== "number") {
+      this.#isBulk = result.capacity > BATCH_BYTES;
+      return result;
     }
-    if (result > 0) {
-      this.#isBulk = buf.capacity > BATCH_BYTES;
-      internals.filled(buf, result);
-      return buf;
-    }
-    buf.release();
     // Messages that fill the buffer exactly make every second read a vain one. The poller reports whatever is left.
     this.#retriesToSkip = isRetry ? 15 : 0;
     if (result !== 0 && result !== -EAGAIN && result !== -EINTR) throw systemError(-result);
     return result === 0 ? null : undefined;
   }
 
+  #receive(): ByteBuf | number {
+    const buf = this.events.allocateReadBuffer();
+    const { bytes, capacity } = internals.memory(buf);
+    return settle(buf, orErrno(libc.recv(this.fd, bytes as Uint8Array<ArrayBuffer>, capacity, 0)));
+  }
+
   write(queue: OutboundQueue): boolean {
     const first = queue.first as Entry;
-    const poller = this.poller;
+    const poller = Poller.current;
     if (first.length > BATCH_BYTES || !poller?.isBatching) {
       return this.#advance(queue, orErrno(sendEntries(this.fd, first)), offered);
     }
-    this.#offered = poller.sends.addSend(this, queue);
+    poller.sends.addSend(this, queue);
     this.#sending = queue;
     return false;
   }
 
-  sent(result: number): void {
+  sent(result: number, offered: number): void {
     const queue = this.#sending!;
     this.#sending = undefined;
     try {
-      if (!this.isClosed && this.#advance(queue, result, this.#offered)) this.events.writable();
+      if (!this.isClosed && this.#advance(queue, result, offered)) this.events.writable();
     } catch (error) {
       this.events.writable(error);
     }
@@ -171,20 +180,21 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
 
   /** `sendfile` cannot be told to skip SIGPIPE, but Deno ignores that signal. */
   writeFile(queue: OutboundQueue, region: FileRegion, remaining: number): boolean {
-    if (this.#file < 0) {
+    if (!openFiles.has(this)) {
       Deno.openSync(region.path).close(); // Deno checks the read permission, which libc would not.
-      this.#file = own(libc.open(cString(region.path), CLOEXEC));
+      openFiles.set(this, own(libc.open(cString(region.path), CLOEXEC)));
     }
     fileOffset[0] = BigInt(region.position + region.count - remaining);
-    const sent = orErrno(libc.sendfile(this.fd, this.#file, fileOffset, BigInt(Math.min(remaining, FILE_STEP))));
+    const length = BigInt(Math.min(remaining, FILE_STEP));
+    const sent = orErrno(libc.sendfile(this.fd, openFiles.get(this)!, fileOffset, length));
     if (sent === 0) throw shortFileError(region);
     if (sent === remaining) this.#closeFile();
     return this.#advance(queue, sent, 1);
   }
 
   protected override onWritable(): void {
-    const onConnected = this.#onConnected;
-    this.#onConnected = undefined;
+    const onConnected = connecting.get(this);
+    connecting.delete(this);
     if (onConnected) onConnected();
     else this.events.writable();
   }
@@ -199,15 +209,27 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
 
   override close(): Promise<void> | undefined {
     // The batch must not use the descriptor once it is closed, and what was flushed before an abort gets its one try.
-    if (this.#sending) this.poller!.sends.send();
-    this.#incoming?.release();
+    if (this.#sending) Poller.current!.sends.send();
+    if (typeof this.#incoming === "object") this.#incoming.release();
     this.#incoming = undefined;
     this.#closeFile();
     return super.close();
   }
 
   #closeFile(): void {
-    if (this.#file >= 0) closeFd(this.#file);
-    this.#file = -1;
+    const file = openFiles.get(this);
+    if (file === undefined) return;
+    openFiles.delete(this);
+    closeFd(file);
   }
+}
+
+/** The buffer of a receive that got bytes, or else its result. */
+function settle(buf: ByteBuf, result: number): ByteBuf | number {
+  if (result <= 0) {
+    buf.release();
+    return result;
+  }
+  internals.filled(buf, result);
+  return buf;
 }

@@ -21,7 +21,7 @@ import {
 } from "./_libc.ts";
 import { backlogOf } from "./_options.ts";
 import { authorize } from "./_permissions.ts";
-import { AF_UNIX, decode, encode, localAddressOf, storage, storageLength } from "./_sockaddr.ts";
+import { AF_INET, AF_UNIX, decode, encode, localAddressOf, pack, storage, storageLength } from "./_sockaddr.ts";
 import { EpollSocket, openSocket } from "./_socket.ts";
 import { EpollStream } from "./_stream.ts";
 import { EPOLL_STREAM, EpollSocketChannel } from "./socket_channel.ts";
@@ -37,6 +37,7 @@ class EpollListener extends EpollSocket implements TransportSocket {
   readonly localAddress: SocketAddress;
   readonly remoteAddress = undefined;
   readonly #file: SocketFile | undefined;
+  #lastLocal: SocketAddress | undefined;
 
   constructor(address: SocketAddress, options: OpenRequest["options"]) {
     // Accepted sockets inherit TCP_NODELAY.
@@ -60,9 +61,8 @@ class EpollListener extends EpollSocket implements TransportSocket {
     if (fd < 0) throw systemError();
     own(fd);
     try {
-      const remote = decode(storage, storageLength[0]);
-      const { ip } = this.localAddress;
-      const local = ip === "0.0.0.0" || ip === "::" ? localAddressOf(fd) : this.localAddress;
+      const remote = this.family === AF_INET ? pack(storage) : decode(storage, storageLength[0]);
+      const local = this.#localAddressOf(fd);
       return new EpollSocketChannel({
         socket: new EpollStream(fd, this.family, local, remote),
         parent: this.events.channel,
@@ -71,6 +71,15 @@ class EpollListener extends EpollSocket implements TransportSocket {
       closeFd(fd);
       throw error;
     }
+  }
+
+  /** On a wildcard the kernel must be asked. Most connections come to the same address, and share one object for it. */
+  #localAddressOf(fd: number): SocketAddress {
+    const { ip } = this.localAddress;
+    if (ip !== "0.0.0.0" && ip !== "::") return this.localAddress;
+    const local = localAddressOf(fd);
+    if (local.ip !== this.#lastLocal?.ip) this.#lastLocal = local;
+    return this.#lastLocal!;
   }
 
   override setOption(option: ChannelOption<unknown>, value: unknown): boolean {

@@ -3,6 +3,7 @@ import { checkMillis, checkOptions } from "../../internal/checks.ts";
 import { Queue } from "../../internal/queue.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
+import { type Resident, Residents } from "./_residents.ts";
 import { afterRound } from "./_turns.ts";
 import { yieldThen } from "./_yield.ts";
 import type { EventLoop, GroupMetrics, ScheduledTask, ShutdownOptions } from "./event_loop.ts";
@@ -37,10 +38,9 @@ export function shutdownTimeout(options: ShutdownOptions): number {
   return checkMillis("timeout", checkOptions("a shutdown", options, "timeout", "signal").timeout ?? 15_000);
 }
 
-/** Something that a loop must see closed before it terminates. It deletes itself through `Loop.leave`. */
-export interface Resident {
-  shutDown(): void;
-  giveUp(): void;
+/** Runs tasks in an async scope of its own. */
+export interface TaskHost {
+  runInScope(run: (task: Task) => void, task: Task): void;
 }
 
 export class Timer implements ScheduledTask {
@@ -97,9 +97,10 @@ export class Loop implements EventLoop {
   onEmpty: (() => void) | undefined;
   isShuttingDown = false;
   isTerminated = false;
-  readonly #residents = new Set<Resident>();
+  readonly #residents = new Residents();
   readonly #tasks = new Queue<Task>();
-  /** For each task, the async scope of whoever queued it. */
+  /** For each task, its host, or else the async scope of whoever queued it. */
+  readonly #hosts = new Queue<TaskHost | undefined>();
   readonly #scopes = new Queue<AsyncScope>();
   readonly #termination = Promise.withResolvers<void>();
   readonly #terminationHooks: Task[] = [];
@@ -118,7 +119,7 @@ export class Loop implements EventLoop {
   }
 
   get isEmpty(): boolean {
-    return this.#residents.size === 0;
+    return this.#residents.isEmpty;
   }
 
   now(): number {
@@ -148,9 +149,10 @@ export class Loop implements EventLoop {
   }
 
   /** Like `execute`, but works after termination too, so that a closed channel's futures still settle. */
-  enqueue(task: Task): void {
+  enqueue(task: Task, host?: TaskHost): void {
     this.#tasks.push(task);
-    this.#scopes.push(currentScope());
+    this.#hosts.push(host);
+    if (host === undefined) this.#scopes.push(currentScope());
     if (this.#isDraining) return;
     this.#isDraining = true;
     queueMicrotask(this.#drain);
@@ -202,7 +204,7 @@ export class Loop implements EventLoop {
     if (!this.isShuttingDown) {
       this.isShuttingDown = true;
       this.enqueue(() => {
-        for (const resident of [...this.#residents]) resident.shutDown();
+        for (const resident of this.#residents.toArray()) resident.shutDown();
         this.#terminateIfEmpty();
       });
     }
@@ -214,7 +216,7 @@ export class Loop implements EventLoop {
   }
 
   abortAll(): void {
-    for (const resident of [...this.#residents]) resident.giveUp();
+    for (const resident of this.#residents.toArray()) resident.giveUp();
   }
 
   [Symbol.asyncDispose](): Promise<void> {
@@ -232,7 +234,10 @@ export class Loop implements EventLoop {
   }
 
   #runNext(): void {
-    runInScope(this.#scopes.shift(), this.#runQueued, this.#tasks.shift()!);
+    const task = this.#tasks.shift()!;
+    const host = this.#hosts.shift();
+    if (host === undefined) runInScope(this.#scopes.shift(), this.#runQueued, task);
+    else host.runInScope(this.#runQueued, task);
   }
 
   readonly #runQueued = (task: Task): void => this.runTask("An event loop task", task);
@@ -243,7 +248,10 @@ export class Loop implements EventLoop {
   }
 
   #terminateIfEmpty(): void {
-    if (!this.isShuttingDown || !this.isEmpty) return;
+    if (this.isShuttingDown && this.isEmpty) this.#terminate();
+  }
+
+  #terminate(): void {
     this.enqueue(() => {
       if (this.isTerminated) return;
       this.isTerminated = true;

@@ -10,9 +10,12 @@ const LONGEST_RUN_MILLIS = 10;
 
 /** `running` lasts while some task yields in each turn, and `resting` while the empty turns pass. */
 let state: "idle" | "running" | "resting" = "idle";
-let hasYielded = false;
 let turns = 0;
 let startedAt = 0;
+let isCountDue = false;
+let hasYielded = false;
+/** The task that shares its immediate with the count. */
+let leader: (() => void) | undefined;
 let held: { task: () => void; scope: AsyncScope }[] = [];
 
 /** Runs a task in a later turn of Deno's loop. */
@@ -20,28 +23,49 @@ export function yieldThen(task: () => void): void {
   hasYielded = true;
   if (state === "idle") startRun();
   if (state === "resting") held.push({ task, scope: currentScope() });
-  else setImmediate(task);
+  else if (isCountDue) setImmediate(task);
+  else leader = task;
+  expectCount();
+}
+
+/** Says that Deno has had nothing to do for a moment, and so has looked at its sockets. */
+export function noteRest(): void {
+  if (state === "running") startRun();
 }
 
 function startRun(): void {
   state = "running";
   turns = 0;
   startedAt = performance.now();
+}
+
+function expectCount(): void {
+  if (isCountDue) return;
+  isCountDue = true;
   setImmediate(countTurn);
 }
 
 function countTurn(): void {
+  const task = leader;
+  leader = undefined;
+  isCountDue = false;
   if (state === "running" && !hasYielded) {
     state = "idle";
     return;
   }
-  hasYielded = held.length > 0;
-  if (++turns < TURNS_PER_POLL) {
-    if (performance.now() - startedAt > LONGEST_RUN_MILLIS) state = "resting";
-    setImmediate(countTurn);
-    return;
+  hasYielded = false;
+  if (++turns >= TURNS_PER_POLL) endRest();
+  else if (performance.now() - startedAt > LONGEST_RUN_MILLIS) state = "resting";
+  try {
+    task?.();
+  } finally {
+    expectCount();
   }
-  startRun();
-  for (const { task, scope } of held) runInScope(scope, setImmediate, task);
+}
+
+function endRest(): void {
+  const waiting = held;
   held = [];
+  startRun();
+  for (const { task, scope } of waiting) runInScope(scope, yieldThen, task);
 }

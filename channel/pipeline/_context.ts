@@ -115,11 +115,23 @@ export class Context implements ChannelHandlerContext {
     const wasAdded = this.#standing === "added";
     this.#standing = "leaving";
     this.#setEvents(0);
+    if (this.#leavesNothing) return this.#unlink();
     this.pipeline.heldWrites?.handlerLeaving(this);
     this.openInbox().handlerRemoved();
     if (wasAdded && this.handler.handlerRemoved) callRemoved(this, () => this.#callHandlerRemoved());
     this.pipeline.heldWrites?.handlerRemoved(this);
     this.leaveIfIdle(true);
+  }
+
+  get #leavesNothing(): boolean {
+    const isIdle = this.#inbox === undefined && this.#stage === undefined && !this.isReading;
+    return isIdle && this.pipeline.heldWrites === undefined && this.handler.handlerRemoved === undefined;
+  }
+
+  #unlink(): void {
+    this.#standing = "unlinked";
+    this.prev.next = this.next;
+    this.next.prev = this.prev;
   }
 
   #callHandlerRemoved(): void {
@@ -156,11 +168,7 @@ export class Context implements ChannelHandlerContext {
   /** Nothing waits here any more, or has a reason to. */
   closeInbox(): void {
     this.#inbox = undefined;
-    if (this.#standing === "passing") {
-      this.#standing = "unlinked";
-      this.prev.next = this.next;
-      this.next.prev = this.prev;
-    }
+    if (this.#standing === "passing") this.#unlink();
     this.#setEvents(this.#events);
   }
 
@@ -233,12 +241,15 @@ export class Context implements ChannelHandlerContext {
     try {
       if (event === E.EXCEPTION) pipeline.errors.handle(this, argument);
       else if (event === E.INPUT_ENDED) pipeline.core.closer.inputDelivered(argument as InputEnd);
-      else if (event === E.TEARDOWN) pipeline.runLastEvent(() => pipeline.tearDown());
-      else if (event === E.INACTIVE || event === E.UNREGISTERED) pipeline.runLastEvent(() => this.#callMethod(event));
+      else if (event & E.LAST_EVENTS) this.#callLast(event);
       else this.#callMethod(event, argument);
     } catch (error) {
       pipeline.errors.handlerThrew(this, error);
     }
+  }
+
+  #callLast(event: number): void {
+    this.pipeline.runLastEvent(() => event === E.TEARDOWN ? this.pipeline.tearDown() : this.#callMethod(event));
   }
 
   #callMethod(event: number, argument?: unknown): void {

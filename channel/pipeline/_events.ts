@@ -24,6 +24,7 @@ export const FLUSH = 1 << 17;
 export const INPUT_ENDED = 1 << 18;
 export const TEARDOWN = 1 << 19;
 
+export const LAST_EVENTS = INACTIVE | UNREGISTERED | TEARDOWN;
 export const ALL_INBOUND = (BIND - 1) | INPUT_ENDED | TEARDOWN;
 
 /** The end of input of a channel that this end closes or shuts down. */

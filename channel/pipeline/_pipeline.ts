@@ -20,13 +20,22 @@ type Additions = (string | HandlerOrInitializer)[];
 /** Kept so that all channels share one copy of each name. */
 const generatedNames = new Map<string, string[]>();
 
+/** A pipeline of plain, synchronous handlers needs none of these, and all such share one empty set. */
+class Controls {
+  flow: Flow | undefined;
+  heldWrites: HeldWrites | undefined;
+  ending: Ending | undefined;
+  errors: ErrorRouter | undefined;
+}
+
+const NO_CONTROLS = new Controls();
+
 function admit(handler: HandlerOrInitializer): ChannelHandler {
   return typeof handler === "function" ? new FunctionInitializer(handler) : claim(handler);
 }
 
 export class Pipeline implements ChannelPipeline {
   readonly core: Core;
-  readonly channel: Channel;
   readonly head: Context = new Context(this, "head", HEAD, HEAD_EVENTS);
   readonly tail: Context = new Context(this, "tail", TAIL, E.ALL_INBOUND);
   unhandled: Unhandled = DROP_AND_LOG;
@@ -34,17 +43,21 @@ export class Pipeline implements ChannelPipeline {
   setUp: SetUp | undefined;
   #state: "waiting" | "live" | "tornDown" = "waiting";
   #isInLastEvent = false;
-  // A pipeline of plain, synchronous handlers needs none of these.
-  #flow: Flow | undefined;
-  #heldWrites: HeldWrites | undefined;
-  #ending: Ending | undefined;
-  #errors: ErrorRouter | undefined;
+  #controls = NO_CONTROLS;
 
-  constructor(core: Core, channel: Channel) {
+  constructor(core: Core) {
     this.core = core;
-    this.channel = channel;
     this.head.next = this.tail;
     this.tail.prev = this.head;
+  }
+
+  get channel(): Channel {
+    return this.core.channel;
+  }
+
+  get #ownControls(): Controls {
+    if (this.#controls === NO_CONTROLS) this.#controls = new Controls();
+    return this.#controls;
   }
 
   get isTornDown(): boolean {
@@ -52,39 +65,39 @@ export class Pipeline implements ChannelPipeline {
   }
 
   get flow(): Flow | undefined {
-    return this.#flow;
+    return this.#controls.flow;
   }
 
   controlFlow(): Flow {
-    return this.#flow ??= new Flow(this);
+    return this.#ownControls.flow ??= new Flow(this);
   }
 
   get heldWrites(): HeldWrites | undefined {
-    return this.#heldWrites;
+    return this.#controls.heldWrites;
   }
 
   holdWrites(): HeldWrites {
-    return this.#heldWrites ??= new HeldWrites(this.core);
+    return this.#ownControls.heldWrites ??= new HeldWrites(this.core);
   }
 
   get ending(): Ending | undefined {
-    return this.#ending;
+    return this.#controls.ending;
   }
 
   beginEnding(): Ending {
-    return this.#ending ??= new Ending(this);
+    return this.#ownControls.ending ??= new Ending(this);
   }
 
   get errors(): ErrorRouter {
-    return this.#errors ??= new ErrorRouter(this);
+    return this.#ownControls.errors ??= new ErrorRouter(this);
   }
 
   get isReportDue(): boolean {
-    return this.#errors?.isReportDue ?? false;
+    return this.#controls.errors?.isReportDue ?? false;
   }
 
   get errorInHand(): unknown {
-    return this.#errors?.inHand;
+    return this.#controls.errors?.inHand;
   }
 
   // Editing
@@ -94,10 +107,18 @@ export class Pipeline implements ChannelPipeline {
   }
 
   addLast(...additions: Additions): this {
+    if (typeof additions[0] === "string") return this.#insert(this.tail.prev, additions);
+    additions.forEach(checkHandler);
     // One at a time, so that what an initializer adds comes before the handlers that follow it.
-    if (additions.length === 1 || typeof additions[0] === "string") return this.#insert(this.tail.prev, additions);
-    for (const handler of additions.map(checkHandler)) this.#insert(this.tail.prev, [handler]);
+    for (let i = 0; i < additions.length; i++) this.#append(admit(additions[i] as HandlerOrInitializer));
     return this;
+  }
+
+  /** Every connection takes this way, so it makes no array. */
+  #append(handler: ChannelHandler): void {
+    const ctx = this.link(this.tail.prev, this.#generateName(handler), handler);
+    if (this.#state !== "waiting") ctx.activate();
+    this.#handlersAdded();
   }
 
   addBefore(base: HandlerSelector, ...additions: Additions): this {
@@ -111,7 +132,7 @@ export class Pipeline implements ChannelPipeline {
   remove(selector: HandlerSelector | Context): ChannelHandler {
     const ctx = this.#require(selector);
     ctx.retire();
-    this.#flow?.queueResume();
+    this.flow?.queueResume();
     return ctx.handler;
   }
 
@@ -170,11 +191,15 @@ export class Pipeline implements ChannelPipeline {
     if (this.#state !== "waiting") {
       for (const ctx of added) ctx.activate();
     }
+    this.#handlersAdded();
+    return this;
+  }
+
+  #handlersAdded(): void {
     this.setUp?.unpark();
     if (this.setUp && this.core.inputState === "delivered") this.core.closer.handlersAdded();
     // Nothing else would ever tell these handlers that the channel is gone.
-    if (this.isTornDown) this.core.execute(() => this.tearDown());
-    return this;
+    if (this.isTornDown) this.core.execute(this.tearDown.bind(this));
   }
 
   link(after: Context, name: string, handler: ChannelHandler): Context {
@@ -189,8 +214,8 @@ export class Pipeline implements ChannelPipeline {
   #generateName(handler: ChannelHandler): string {
     const type = handler.constructor?.name;
     const base = !type || type === "Object" ? "handler" : type;
-    const names = generatedNames.get(base) ?? [`${base}#0`];
-    generatedNames.set(base, names);
+    if (!generatedNames.has(base)) generatedNames.set(base, [`${base}#0`]);
+    const names = generatedNames.get(base)!;
     if (!this.context(names[0])) return names[0];
     const taken = new Set(this.names);
     for (let n = 1;; n++) {
@@ -201,10 +226,12 @@ export class Pipeline implements ChannelPipeline {
 
   // Life cycle
 
-  /** Runs the `handlerAdded` calls that waited for registration. */
-  goLive(): void {
-    if (this.#state === "waiting") this.#state = "live";
-    for (const ctx of this.#contexts()) ctx.activate();
+  /** Runs the `handlerAdded` calls that waited for registration. It is static so that a call needs no closure. */
+  static goLive(pipeline: Pipeline): void {
+    if (pipeline.#state === "waiting") pipeline.#state = "live";
+    const first = pipeline.head.next;
+    if (first.next === pipeline.tail) first.activate();
+    else for (const ctx of pipeline.#contexts()) ctx.activate();
   }
 
   tearDown(): void {
@@ -247,7 +274,7 @@ export class Pipeline implements ChannelPipeline {
 
   /** Someone waits for an operation, which during a handshake needs input too. */
   outputAwaited(): void {
-    if (this.#flow?.isHandshaking) this.setUp?.inputAwaited();
+    if (this.flow?.isHandshaking) this.setUp?.inputAwaited();
   }
 
   /** Whether an inbound event could reach a handler, now or after waiting. */
@@ -272,7 +299,7 @@ export class Pipeline implements ChannelPipeline {
 
   discardHeldInput(): void {
     if (!this.core.dropsInput) return;
-    this.#flow?.queueResume();
+    this.flow?.queueResume();
     for (let ctx = this.tail; ctx !== undefined && this.dropsInputAfter(ctx); ctx = ctx.prev) {
       ctx.stage?.dropInput();
       if (ctx.stage?.activity === "handshaking") continue;
@@ -282,7 +309,7 @@ export class Pipeline implements ChannelPipeline {
 
   /** After a close, whether what a context passes on is dropped. A handshake further on still needs its input. */
   dropsInputAfter(ctx: Context): boolean {
-    return !this.#flow?.hasHandshakeAfter(ctx);
+    return !this.flow?.hasHandshakeAfter(ctx);
   }
 
   /** Disposes of a message. On a listener that is a connection, which nobody else would close. */

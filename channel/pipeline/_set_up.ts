@@ -4,19 +4,22 @@ import { MESSAGE } from "./_events.ts";
 import type { Pipeline } from "./_pipeline.ts";
 import type { Flow } from "./flow/_flow.ts";
 import type { Inbox } from "./flow/_inbox.ts";
+import type { ChannelInitializer } from "./initializer.ts";
 
 /** One run of an initializer. */
 interface Run {
   isHolding: boolean;
   /** Set if the hold has outlasted the call, and so keeps the socket from being read. */
-  flow?: Flow;
+  flow: Flow | undefined;
+  next: Run | undefined;
 }
 
 /** The initializers that are running on one pipeline. It exists only while there are any. */
 export class SetUp {
   readonly #pipeline: Pipeline;
-  #runs: Run[] = [];
-  #onReleased: (() => void)[] = [];
+  /** The newest of a linked list. Nearly every connection has one run, for which arrays would cost more than the rest. */
+  #first: Run | undefined;
+  #onReleased: (() => void)[] | undefined;
   /** An unseen last context, where messages wait for the handlers that an initializer has yet to add. */
   #parking: Inbox | undefined;
 
@@ -25,25 +28,28 @@ export class SetUp {
   }
 
   /** Runs an initializer and removes it. */
-  run(ctx: Context, initialize: () => unknown): void {
-    const pipeline = this.#pipeline;
-    const run: Run = { isHolding: true };
+  run(ctx: Context, initializer: ChannelInitializer): void {
+    const run: Run = { isHolding: true, flow: undefined, next: this.#first };
     let result: unknown;
-    this.#runs.push(run);
-    pipeline.head.openInbox().hold();
+    this.#first = run;
+    this.#pipeline.head.openInbox().hold();
     try {
-      result = initialize();
+      result = initializer.initChannel(ctx.channel);
     } catch (error) {
       this.#failed(error);
     }
     ctx.retire();
-    if (!(result instanceof Promise)) return this.#settled(run, true);
-    const flow = pipeline.controlFlow();
+    if (result instanceof Promise) this.#follow(run, result);
+    else this.#settled(run, true);
+  }
+
+  #follow(run: Run, result: Promise<unknown>): void {
+    const flow = this.#pipeline.controlFlow();
     flow.initializerBegan();
     if (run.isHolding) this.#stopReading(run, flow);
     result.catch((error) => this.#failed(error)).then(() => {
       this.#settled(run, false);
-      pipeline.core.execute(() => flow.initializerSettled());
+      this.#pipeline.core.execute(() => flow.initializerSettled());
     });
   }
 
@@ -53,18 +59,19 @@ export class SetUp {
   }
 
   get #isHolding(): boolean {
-    return this.#runs.some((run) => run.isHolding);
+    for (let run = this.#first; run; run = run.next) if (run.isHolding) return true;
+    return false;
   }
 
   /** Calls back once no initializer holds the events. */
   whenReleased(callback: () => void): void {
-    if (this.#isHolding) this.#onReleased.push(callback);
+    if (this.#isHolding) this.#onReleased = [...this.#onReleased ?? [], callback];
     else callback();
   }
 
   /** Someone waits for input, which could never come while the events are held. */
   inputAwaited(): void {
-    for (const run of this.#runs) this.#release(run, false);
+    for (let run = this.#first; run; run = run.next) this.#release(run, false);
   }
 
   park(message: unknown): void {
@@ -80,25 +87,26 @@ export class SetUp {
   unpark(): void {
     const parking = this.#parking;
     this.#parking = undefined;
-    if (parking) this.#pipeline.core.execute(() => parking.unhold());
+    if (parking) this.#pipeline.core.execute(parking.unhold.bind(parking));
   }
 
   #settled(run: Run, isSynchronous: boolean): void {
     this.#release(run, isSynchronous);
     this.unpark();
-    this.#runs = this.#runs.filter((other) => other !== run);
-    if (this.#runs.length === 0) this.#pipeline.setUp = undefined;
+    if (this.#first === run) this.#first = run.next;
+    for (let other = this.#first; other; other = other.next) if (other.next === run) other.next = run.next;
+    if (this.#first === undefined) this.#pipeline.setUp = undefined;
   }
 
   #release(run: Run, isSynchronous: boolean): void {
     if (!run.isHolding) return;
     run.isHolding = false;
     if (isSynchronous) this.#unhold(run);
-    else this.#pipeline.core.execute(() => this.#unhold(run));
+    else this.#pipeline.core.execute(this.#unhold.bind(this, run));
   }
 
   #unhold(run: Run): void {
-    if (!this.#isHolding) {
+    if (this.#onReleased && !this.#isHolding) {
       for (const callback of this.#onReleased.splice(0)) callback();
     }
     this.#pipeline.head.inbox!.unhold();

@@ -30,7 +30,7 @@ export abstract class ChannelInitializer implements ChannelHandler {
     const context = ctx as Context;
     const { pipeline } = context;
     pipeline.setUp ??= new SetUp(pipeline);
-    pipeline.setUp.run(context, () => this.initChannel(ctx.channel));
+    pipeline.setUp.run(context, this);
   }
 }
 
