@@ -6,6 +6,7 @@ import { MSG_NOSIGNAL } from "./_send.ts";
 export const BATCH_CALLS = 32;
 export const BATCH_BYTES = 4096;
 
+const [FD, OFFSET, LENGTH, RESULT, WORDS] = [0, 1, 2, 3, 4];
 const [SYS_SENDTO, SYS_RECVFROM] = Deno.build.arch === "x86_64" ? [44, 45] : [206, 207];
 
 /** A socket in a batch. Its methods get a count or a negated `errno`, and do not throw. */
@@ -25,11 +26,8 @@ export interface BatchMember {
 export class Batch {
   readonly #bytes = new Uint8Array(BATCH_CALLS * BATCH_BYTES);
   readonly #base = addressOf(this.#bytes);
-  readonly #addresses = new BigUint64Array(BATCH_CALLS);
-  readonly #fds = new Int32Array(BATCH_CALLS);
-  readonly #offsets = new Int32Array(BATCH_CALLS);
-  readonly #lengths = new Int32Array(BATCH_CALLS);
-  readonly #results = new Int32Array(BATCH_CALLS);
+  /** For each call: its descriptor, its offset, its length and its result. One array is one page to find again. */
+  readonly #calls = new Int32Array(WORDS * BATCH_CALLS);
   readonly #members: (BatchMember | undefined)[] = Array.from({ length: BATCH_CALLS }, () => undefined);
   #size = 0;
   #used = 0;
@@ -47,17 +45,18 @@ export class Batch {
   add(member: BatchMember, length: number): void {
     const index = this.#size++;
     this.#members[index] = member;
-    this.#addresses[index] = this.#base + BigInt(this.#used);
-    this.#fds[index] = member.fd;
-    this.#offsets[index] = this.#used;
-    this.#lengths[index] = length;
+    this.#calls[WORDS * index + FD] = member.fd;
+    this.#calls[WORDS * index + OFFSET] = this.#used;
+    this.#calls[WORDS * index + LENGTH] = length;
     this.#used += length;
   }
 
   receive(): void {
     const size = this.#reset();
     this.#call(SYS_RECVFROM, 0, size, 0);
-    for (let i = 0; i < size; i++) this.#take(i).received(this.#results[i], this.#bytes, this.#offsets[i]);
+    for (let i = 0; i < size; i++) {
+      this.#take(i).received(this.#calls[WORDS * i + RESULT], this.#bytes, this.#calls[WORDS * i + OFFSET]);
+    }
   }
 
   /** Makes the sends that are still waiting, without telling their sockets yet. */
@@ -71,17 +70,16 @@ export class Batch {
     if (this.#size === 0) return;
     this.send();
     const size = this.#reset();
-    for (let i = 0; i < size; i++) this.#take(i).sent(this.#results[i], this.#lengths[i]);
+    for (let i = 0; i < size; i++) this.#take(i).sent(this.#calls[WORDS * i + RESULT], this.#calls[WORDS * i + LENGTH]);
   }
 
   #call(call: number, from: number, to: number, flags: number): void {
-    const fds = this.#fds;
-    const addresses = this.#addresses;
-    const lengths = this.#lengths;
-    const results = this.#results;
+    const calls = this.#calls;
+    const base = this.#base;
     const { transfer } = libc;
-    for (let i = from; i < to; i++) {
-      results[i] = orErrno(transfer(call, fds[i], addresses[i], lengths[i], flags, 0n, 0n));
+    for (let at = WORDS * from; at < WORDS * to; at += WORDS) {
+      const address = BigInt.asUintN(64, base + BigInt(calls[at + OFFSET]));
+      calls[at + RESULT] = orErrno(transfer(call, calls[at + FD], address, calls[at + LENGTH], flags, 0n, 0n));
     }
   }
 
