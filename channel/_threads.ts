@@ -38,6 +38,14 @@ export type ThreadSupport =
 
 export const threadSupport: WeakMap<Transport, ThreadSupport> = new WeakMap();
 
+/** Frees the raw resources of a thread that has ended. */
+interface RawCloser {
+  readonly module: string;
+  close(fd: number): void;
+  sever(fd: number): void;
+  destroyRing(context: bigint): void;
+}
+
 /** Room for 16 million descriptors. The system backs only the pages that are touched. */
 const LEDGER_BYTES = 2 << 20;
 
@@ -52,11 +60,18 @@ export class Ledger {
   static readonly #workers = new Set<Ledger>();
   static #isExitWatched = false;
   /** Set by the transport that makes raw descriptors, when its module loads. */
-  static closer: { module: string; close(fd: number): void; sever(fd: number): void } | undefined;
+  static closer: RawCloser | undefined;
   readonly bits: Int32Array;
+  readonly #ring: BigUint64Array;
 
-  constructor(bits: Int32Array = new Int32Array(new SharedArrayBuffer(LEDGER_BYTES))) {
+  constructor(bits: Int32Array = new Int32Array(new SharedArrayBuffer(8 + LEDGER_BYTES), 8)) {
     this.bits = bits;
+    this.#ring = new BigUint64Array(bits.buffer, 0, 1);
+  }
+
+  /** The thread's `io_submit` context, which has no descriptor. */
+  set ring(context: bigint) {
+    Atomics.store(this.#ring, 0, context);
   }
 
   static get current(): Ledger {
@@ -98,6 +113,8 @@ export class Ledger {
   /** Closes each descriptor. While its thread may still use the number, it is only disconnected, and stays taken. */
   clear(action: "close" | "sever"): void {
     Ledger.#workers.delete(this);
+    const ring = action === "close" ? Atomics.exchange(this.#ring, 0, 0n) : 0n;
+    if (ring !== 0n) Ledger.closer?.destroyRing(ring);
     for (let word = 0; word < this.bits.length; word++) {
       if (this.bits[word] === 0) continue;
       for (let fd = word << 5; fd < word + 1 << 5; fd++) if (this.remove(fd)) Ledger.closer?.[action](fd);

@@ -54,6 +54,9 @@ type Ends = Pick<TransportSocket, "localAddress" | "remoteAddress">;
 
 const NO_ENDS: Ends = { localAddress: undefined, remoteAddress: undefined };
 
+/** The transports whose sockets still know their addresses after a close. */
+export const lastingEnds: WeakSet<Transport> = new WeakSet();
+
 export function coreOf(channel: Channel): Core {
   return channel.unsafe as Core;
 }
@@ -72,7 +75,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident, T
   #loop: Loop = NO_LOOP;
   #scope: AsyncScope;
   #socket: TransportSocket | undefined;
-  /** The socket while there is one, as it may make its addresses only when asked. Afterwards, a copy of them. */
+  /** The socket while there is one, as it may make its addresses only when asked. Afterwards, perhaps a copy. */
   #ends = NO_ENDS;
   #parts = NO_PARTS;
 
@@ -415,7 +418,9 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident, T
     const socket = this.#socket;
     this.#socket = undefined;
     try {
-      this.#ends = { localAddress: this.localAddress, remoteAddress: this.remoteAddress };
+      if (!lastingEnds.has(this.transport)) {
+        this.#ends = { localAddress: this.localAddress, remoteAddress: this.remoteAddress };
+      }
       return socket?.close() || undefined;
     } catch (error) {
       log("warn", `Cannot close the socket of ${this.channel}`, error);

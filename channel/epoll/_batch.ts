@@ -1,67 +1,100 @@
+import { Memory } from "../../buffer/_memory.ts";
+import type { Entry } from "../core/_write_queue.ts";
 import type { OutboundQueue } from "../transport.ts";
-import { addressOf, libc, orErrno } from "./_libc.ts";
-import { MSG_NOSIGNAL } from "./_send.ts";
+import { Calls, MOST_CALLS } from "./_calls.ts";
+import { addressOf } from "./_libc.ts";
 
-/** The most calls in a batch, and the most bytes in one of them. Larger transfers gain nothing. */
-export const BATCH_CALLS = 32;
-export const BATCH_BYTES = 4096;
-
-const [FD, OFFSET, LENGTH, RESULT, WORDS] = [0, 1, 2, 3, 4];
-const [SYS_SENDTO, SYS_RECVFROM] = Deno.build.arch === "x86_64" ? [44, 45] : [206, 207];
+/** A batch is full with this much, so that its bytes stay in the processor's cache. */
+const BATCH_BYTES = 256 << 10;
+/** The most that one send joins from several writes. */
+const JOIN_BYTES = 4096;
+const LONGEST_SEND = 65536;
 
 /** A socket in a batch. Its methods get a count or a negated `errno`, and do not throw. */
 export interface BatchMember {
   readonly fd: number;
-  received(result: number, bytes: Uint8Array, at: number): void;
+  received(result: number): void;
   sent(result: number, offered: number): void;
 }
 
+/** The addresses of blocks, which never move. Those of a pool are used again and again. */
+const addresses = new WeakMap<Uint8Array, bigint>();
+
+function isPooled(memory: Memory): boolean {
+  return memory.constructor === Memory && memory.source?.recycles === true;
+}
+
+function addressOfBlock(block: Uint8Array): bigint {
+  let address = addresses.get(block);
+  if (address === undefined) {
+    address = addressOf(block);
+    addresses.set(block, address);
+  }
+  return address;
+}
+
 /**
- * Small receives or sends of several sockets, made back to back through one block of memory.
+ * The receives or the sends of several sockets, made back to back.
  *
  * A system call leaves the processor's caches cold, and a pipeline that runs between two of them can take ten times as
  * long as one that runs straight after another. So a busy poller receives for a group of sockets, runs all their
  * handlers, and then sends for them.
  */
 export class Batch {
-  readonly #bytes = new Uint8Array(BATCH_CALLS * BATCH_BYTES);
-  readonly #base = addressOf(this.#bytes);
-  /** For each call: its descriptor, its offset, its length and its result. One array is one page to find again. */
-  readonly #calls = new Int32Array(WORDS * BATCH_CALLS);
-  readonly #members: (BatchMember | undefined)[] = Array.from({ length: BATCH_CALLS }, () => undefined);
+  readonly #calls: Calls;
+  readonly #members: (BatchMember | undefined)[] = Array.from({ length: MOST_CALLS }, () => undefined);
+  /** Keeps the memory behind each address from being collected. */
+  readonly #blocks: (Uint8Array | undefined)[] = Array.from({ length: MOST_CALLS }, () => undefined);
+  #joined: Uint8Array | undefined;
+  #joinedBytes = 0;
   #size = 0;
-  #used = 0;
+  #bytes = 0;
   #made = 0;
 
+  constructor(direction: "receive" | "send") {
+    this.#calls = new Calls(direction);
+  }
+
   get isFull(): boolean {
-    return this.#size === BATCH_CALLS;
+    return this.#size === MOST_CALLS || this.#bytes >= BATCH_BYTES;
   }
 
-  /** Adds a send of the bytes at the front of a queue. */
-  addSend(member: BatchMember, queue: OutboundQueue): void {
-    this.add(member, queue.gather(this.#bytes, this.#used, this.#used + BATCH_BYTES));
+  addReceive(member: BatchMember, { bytes, capacity }: Memory): void {
+    this.#add(member, bytes, 0, Math.min(capacity, bytes.length));
   }
 
-  add(member: BatchMember, length: number): void {
+  /** Adds a send of the bytes at the front of a queue, if that is worth it. */
+  addSend(member: BatchMember, queue: OutboundQueue): boolean {
+    const { memory, start, length, next } = queue.first as Entry;
+    if (next === undefined && length <= LONGEST_SEND && isPooled(memory!) && start + length <= memory!.bytes.length) {
+      this.#add(member, memory!.bytes, start, length);
+      return true;
+    }
+    if (length > JOIN_BYTES) return false;
+    const at = this.#joinedBytes;
+    this.#joined ??= new Uint8Array(MOST_CALLS * JOIN_BYTES);
+    this.#joinedBytes += queue.gather(this.#joined, at, at + JOIN_BYTES);
+    this.#add(member, this.#joined, at, this.#joinedBytes - at);
+    return true;
+  }
+
+  #add(member: BatchMember, block: Uint8Array, start: number, length: number): void {
     const index = this.#size++;
     this.#members[index] = member;
-    this.#calls[WORDS * index + FD] = member.fd;
-    this.#calls[WORDS * index + OFFSET] = this.#used;
-    this.#calls[WORDS * index + LENGTH] = length;
-    this.#used += length;
+    this.#blocks[index] = block;
+    this.#calls.set(index, member.fd, BigInt.asUintN(64, addressOfBlock(block) + BigInt(start)), length);
+    this.#bytes += length;
   }
 
   receive(): void {
     const size = this.#reset();
-    this.#call(SYS_RECVFROM, 0, size, 0);
-    for (let i = 0; i < size; i++) {
-      this.#take(i).received(this.#calls[WORDS * i + RESULT], this.#bytes, this.#calls[WORDS * i + OFFSET]);
-    }
+    this.#calls.make(0, size);
+    for (let i = 0; i < size; i++) this.#take(i).received(this.#calls.resultOf(i));
   }
 
   /** Makes the sends that are still waiting, without telling their sockets yet. */
   send(): void {
-    this.#call(SYS_SENDTO, this.#made, this.#size, MSG_NOSIGNAL);
+    this.#calls.make(this.#made, this.#size);
     this.#made = this.#size;
   }
 
@@ -69,30 +102,23 @@ export class Batch {
   finishSends(): void {
     if (this.#size === 0) return;
     this.send();
-    const size = this.#reset();
-    for (let i = 0; i < size; i++) this.#take(i).sent(this.#calls[WORDS * i + RESULT], this.#calls[WORDS * i + LENGTH]);
-  }
-
-  #call(call: number, from: number, to: number, flags: number): void {
     const calls = this.#calls;
-    const base = this.#base;
-    const { transfer } = libc;
-    for (let at = WORDS * from; at < WORDS * to; at += WORDS) {
-      const address = BigInt.asUintN(64, base + BigInt(calls[at + OFFSET]));
-      calls[at + RESULT] = orErrno(transfer(call, calls[at + FD], address, calls[at + LENGTH], flags, 0n, 0n));
-    }
+    const size = this.#reset();
+    for (let i = 0; i < size; i++) this.#take(i).sent(calls.resultOf(i), calls.lengthOf(i));
   }
 
   #take(index: number): BatchMember {
     const member = this.#members[index]!;
     this.#members[index] = undefined;
+    this.#blocks[index] = undefined;
     return member;
   }
 
   #reset(): number {
     const size = this.#size;
     this.#size = 0;
-    this.#used = 0;
+    this.#joinedBytes = 0;
+    this.#bytes = 0;
     this.#made = 0;
     return size;
   }

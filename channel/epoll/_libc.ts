@@ -16,9 +16,14 @@ const SYMBOLS = {
   // Sizes stay below 2 GiB and travel in registers, so 32-bit types avoid a bigint on every call.
   recv: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
   send: { parameters: ["i32", "buffer", "u32", "i32"], result: "i32" },
-  // For back-to-back calls: `sendto` or `recvfrom` without libc's steps for cancelling a thread, and with an address that
-  // is already known, which saves the look at a buffer.
-  transfer: { name: "syscall", parameters: ["u32", "u32", "u64", "u32", "u32", "u64", "u64"], result: "i32" },
+  // An address that is already known saves the look at a buffer, which matters between back-to-back calls.
+  recvAt: { name: "recv", parameters: ["i32", "u64", "u32", "i32"], result: "i32" },
+  sendAt: { name: "send", parameters: ["i32", "u64", "u32", "i32"], result: "i32" },
+  // Libc has no functions for these three.
+  setUpRing: { name: "syscall", parameters: ["u32", "u32", "buffer"], result: "i32" },
+  submit: { name: "syscall", parameters: ["u32", "u64", "u32", "u64"], result: "i32" },
+  destroyRing: { name: "syscall", parameters: ["u32", "u64"], result: "i32" },
+  sigaction: { parameters: ["i32", "pointer", "buffer"], result: "i32" },
   sendmsg: { parameters: ["i32", "buffer", "i32"], result: "i32" },
   sendfile: { parameters: ["i32", "i32", "buffer", "usize"], result: "i32" },
   ioctl: { parameters: ["i32", "u64", "buffer"], result: "i32" },
@@ -29,6 +34,7 @@ const SYMBOLS = {
   epoll_create1: { parameters: ["i32"], result: "i32" },
   epoll_ctl: { parameters: ["i32", "i32", "i32", "buffer"], result: "i32" },
   epoll_wait: { parameters: ["i32", "buffer", "i32", "i32"], result: "i32" },
+  clock_gettime: { parameters: ["i32", "buffer"], result: "i32" },
   ppoll: { parameters: ["buffer", "u32", "buffer", "pointer"], result: "i32" },
   if_nametoindex: { parameters: ["buffer"], result: "u32" },
   freeaddrinfo: { parameters: ["pointer"], result: "void" },
@@ -37,6 +43,10 @@ const SYMBOLS = {
   getaddrinfo: { parameters: ["buffer", "pointer", "buffer", "buffer"], result: "i32", nonblocking: true },
   poll: { parameters: ["buffer", "u64", "i32"], result: "i32", nonblocking: true },
 } as const;
+
+export const SYSCALLS = Deno.build.arch === "x86_64"
+  ? { io_setup: 206, io_destroy: 207, io_submit: 209 }
+  : { io_setup: 0, io_destroy: 1, io_submit: 2 };
 
 export const EINTR = 4;
 export const EAGAIN = 11;
@@ -142,6 +152,16 @@ export function closeFd(fd: number): void {
   if (disown(fd)) libc.close(fd);
 }
 
+const CLOCK_MONOTONIC = 1;
+/** A `struct timespec`, in 32-bit words. */
+const time = new Uint32Array(new ArrayBuffer(16));
+
+/** Milliseconds, at a quarter of the cost of `performance.now()`. */
+export function now(): number {
+  libc.clock_gettime(CLOCK_MONOTONIC, time);
+  return time[0] * 1000 + time[2] / 1e6;
+}
+
 export function cString(text: string): Uint8Array<ArrayBuffer> {
   return new TextEncoder().encode(`${text}\0`);
 }
@@ -164,5 +184,6 @@ load();
 Ledger.closer = {
   module: import.meta.url,
   close: closeAtOnce,
+  destroyRing: (context) => libc?.destroyRing(SYSCALLS.io_destroy, context),
   sever: (fd) => libc?.shutdown(fd, SHUT_RDWR),
 };

@@ -1,7 +1,9 @@
+import { Queue } from "../../internal/queue.ts";
 import { log } from "../logger.ts";
 import { yieldThen } from "../loop/_yield.ts";
-import { Batch, BATCH_CALLS } from "./_batch.ts";
-import { check, CLOEXEC, closeFd, libc, own } from "./_libc.ts";
+import { Batch } from "./_batch.ts";
+import { MOST_CALLS } from "./_calls.ts";
+import { check, CLOEXEC, closeFd, libc, now, own } from "./_libc.ts";
 import { Park } from "./_park.ts";
 
 export const IN = 0x1;
@@ -16,9 +18,9 @@ const FD = STRIDE - 2;
 const SERIAL = STRIDE - 1;
 const MOST_EVENTS = 256;
 /** How long to poll without a break. A short lull is over sooner than going to sleep would be. */
-const LULL_MILLIS = Number(Deno.env.get("LULL") ?? 0.02);
+const LULL_MILLIS = 0.02;
 /** How long to sleep on this thread before parking, which costs ten times as much, as a `struct timespec`: 0.1 ms. */
-const NAP = BigInt64Array.of(0n, BigInt(Deno.env.get("NAP") ?? 100000));
+const NAP = BigInt64Array.of(0n, 100_000n);
 /** How long one turn may keep Deno's own loop waiting. */
 const TURN_MILLIS = 2;
 
@@ -47,6 +49,7 @@ export class Poller {
   readonly #events = new Int32Array(MOST_EVENTS * STRIDE);
   readonly #change = new Int32Array(STRIDE);
   readonly #receives: Batch;
+  readonly #closing = new Queue<number>();
   #isBatching = false;
   #size = 0;
   #next = 0;
@@ -56,7 +59,7 @@ export class Poller {
   #isParked = false;
 
   private constructor() {
-    batches ??= [new Batch(), new Batch()];
+    batches ??= [new Batch("send"), new Batch("receive")];
     [this.sends, this.#receives] = batches;
     this.#fd = own(libc.epoll_create1(CLOEXEC));
     this.#self = Int32Array.of(this.#fd, IN);
@@ -114,8 +117,8 @@ export class Poller {
     this.#isParked = this.#next >= this.#count && !this.#fetchSoon() && !this.#fetchAfterNap();
     if (this.#isParked) return this.#park.begin();
     // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
-    const deadline = performance.now() + TURN_MILLIS;
-    do this.#dispatch(deadline); while (this.#size > 0 && performance.now() < deadline && this.#hasMore());
+    const deadline = now() + TURN_MILLIS;
+    do this.#dispatch(deadline); while (this.#size > 0 && now() < deadline && this.#hasMore());
     if (this.#size > 0) yieldThen(this.#turn);
   };
 
@@ -126,8 +129,8 @@ export class Poller {
 
   #fetchSoon(): boolean {
     if (this.#fetchNow()) return true;
-    const until = performance.now() + LULL_MILLIS;
-    while (performance.now() < until) if (this.#fetchNow()) return true;
+    const until = now() + LULL_MILLIS;
+    while (now() < until) if (this.#fetchNow()) return true;
     return false;
   }
 
@@ -143,10 +146,13 @@ export class Poller {
 
   /** Handles the next group of events, or as many as there is time for. */
   #dispatch(deadline: number): void {
-    const end = Math.min(this.#count, this.#next + BATCH_CALLS);
+    let end = Math.min(this.#count, this.#next + MOST_CALLS);
     this.#isBatching = end - this.#next > 1;
     if (this.#isBatching) {
-      for (let i = this.#next; i < end; i++) this.#watcherAt(i)?.prepare(this.#events[i * STRIDE], this.#receives);
+      for (let i = this.#next; i < end; i++) {
+        this.#watcherAt(i)?.prepare(this.#events[i * STRIDE], this.#receives);
+        if (this.#receives.isFull) end = i + 1;
+      }
       this.#receives.receive();
     }
     for (let done = 1; this.#next < end; done++) {
@@ -157,9 +163,10 @@ export class Poller {
         log("error", "An epoll socket failed outside its channel", error);
       }
       // Reading the clock costs as much as a small handler, so it is read after 2, 4, 8 and 16 events.
-      if (done > 1 && (done & done - 1) === 0 && performance.now() > deadline) break;
+      if (done > 1 && (done & done - 1) === 0 && now() > deadline) break;
     }
     this.#isBatching = false;
+    while (this.#closing.length > 0) closeFd(this.#closing.shift()!);
     this.sends.finishSends();
   }
 
@@ -168,8 +175,14 @@ export class Poller {
     return watcher?.serial === this.#events[index * STRIDE + SERIAL] ? watcher : undefined;
   }
 
-  /** Whether a small send can join the batch of the sockets being handled. */
+  /** Whether several sockets are being handled together. */
   get isBatching(): boolean {
-    return this.#isBatching && !this.sends.isFull;
+    return this.#isBatching;
+  }
+
+  /** Closes a descriptor, with the others of its batch if there is one. */
+  closeSoon(fd: number): void {
+    if (this.#isBatching) this.#closing.push(fd);
+    else closeFd(fd);
   }
 }

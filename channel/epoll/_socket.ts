@@ -115,8 +115,12 @@ export abstract class EpollSocket implements Watcher {
     const seconds = lingerSeconds.get(this.fd);
     if (seconds !== undefined) return this.#closeSlowly(seconds);
     const leaving = this.#leave();
-    closeFd(this.fd);
+    this.closeDescriptor();
     return leaving;
+  }
+
+  protected closeDescriptor(): void {
+    closeFd(this.fd);
   }
 
   async #closeSlowly(seconds: number): Promise<void> {

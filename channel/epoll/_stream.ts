@@ -6,7 +6,7 @@ import { ChannelOption } from "../config/option.ts";
 import type { Entry } from "../core/_write_queue.ts";
 import { type FileRegion, shortFileError } from "../message/file_region.ts";
 import type { OutboundQueue, TransportSocket } from "../transport.ts";
-import { type Batch, BATCH_BYTES, type BatchMember } from "./_batch.ts";
+import type { Batch, BatchMember } from "./_batch.ts";
 import {
   check,
   CLOEXEC,
@@ -46,7 +46,6 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   #remote: SocketAddress | PackedAddress | undefined;
   /** What a batch received ahead of `read`: a buffer, or else 0 or a negated `errno`. */
   #incoming: ByteBuf | number | undefined;
-  #isBulk = false;
   #retriesToSkip = 0;
   /** The queue of a send that waits in a batch. */
   #sending: OutboundQueue | undefined;
@@ -88,15 +87,11 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   override prepare(events: number, receives: Batch): void {
-    if ((events & IN) === 0 || !this.isReading || this.#isBulk || this.#incoming !== undefined) return;
+    if ((events & IN) === 0 || !this.isReading || this.#incoming !== undefined) return;
     try {
       const buf = this.events.allocateReadBuffer();
-      this.#isBulk = buf.capacity > BATCH_BYTES;
-      if (this.#isBulk) buf.release();
-      else {
-        this.#incoming = buf;
-        receives.add(this, buf.capacity);
-      }
+      this.#incoming = buf;
+      receives.addReceive(this, internals.memory(buf));
     } catch {
       // The allocator fails again in `read`, where the channel reports it.
     }
@@ -107,10 +102,8 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
     super.ready(events);
   }
 
-  received(result: number, bytes: Uint8Array, at: number): void {
-    const buf = this.#incoming as ByteBuf;
-    if (result > 0) internals.memory(buf).copyFrom(0, bytes, at, result);
-    this.#incoming = settle(buf, result);
+  received(result: number): void {
+    this.#incoming = settle(this.#incoming as ByteBuf, result);
   }
 
   override setReading(isOn: boolean): void {
@@ -126,20 +119,22 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   read(): ByteBuf | null | undefined {
     const isRetry = hasRead;
     hasRead = true;
-    if (this.#incoming === undefined && isRetry && this.#retriesToSkip > 0) {
-      this.#retriesToSkip--;
-      return undefined;
-    }
+    if (this.#incoming === undefined && isRetry && this.#skipsRetry()) return undefined;
     const result = this.#incoming ?? this.#receive();
     this.#incoming = undefined;
-    if (typeof result !== "number") {
-      this.#isBulk = result.capacity > BATCH_BYTES;
-      return result;
-    }
-    // Messages that fill the buffer exactly make every second read a vain one. The poller reports whatever is left.
+    if (typeof result !== "number") return result;
+    // Messages that fill the buffer exactly make every second read a vain one.
     this.#retriesToSkip = isRetry ? 15 : 0;
     if (result !== 0 && result !== -EAGAIN && result !== -EINTR) throw systemError(-result);
     return result === 0 ? null : undefined;
+  }
+
+  /** Whether to leave any more input for the poller to report, so that it joins the next batch or saves a vain read. */
+  #skipsRetry(): boolean {
+    if (Poller.current?.isBatching) return true;
+    if (this.#retriesToSkip === 0) return false;
+    this.#retriesToSkip--;
+    return true;
   }
 
   #receive(): ByteBuf | number {
@@ -149,12 +144,10 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   write(queue: OutboundQueue): boolean {
-    const first = queue.first as Entry;
     const poller = Poller.current;
-    if (first.length > BATCH_BYTES || !poller?.isBatching) {
-      return this.#advance(queue, orErrno(sendEntries(this.fd, first)), offered);
+    if (!poller?.isBatching || poller.sends.isFull || !poller.sends.addSend(this, queue)) {
+      return this.#advance(queue, orErrno(sendEntries(this.fd, queue.first as Entry)), offered);
     }
-    poller.sends.addSend(this, queue);
     this.#sending = queue;
     return false;
   }
@@ -214,6 +207,11 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
     this.#incoming = undefined;
     this.#closeFile();
     return super.close();
+  }
+
+  protected override closeDescriptor(): void {
+    if (Poller.current) Poller.current.closeSoon(this.fd);
+    else closeFd(this.fd);
   }
 
   #closeFile(): void {

@@ -3,6 +3,7 @@ import { raceConnect } from "../address/_race.ts";
 import type { SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
+import { lastingEnds } from "../core/_core.ts";
 import type { AcceptedSocket, OpenRequest, Transport } from "../transport.ts";
 import { requireLibc } from "./_libc.ts";
 import { SOCKET_OPTIONS } from "./_options.ts";
@@ -43,6 +44,8 @@ export const EPOLL_STREAM: Transport = {
     return remotes.length === 1 ? attempt(remotes[0], signal) : raceConnect(remotes, attempt, signal);
   },
 };
+
+lastingEnds.add(EPOLL_STREAM);
 
 /**
  * A TCP or Unix-socket connection on Linux's epoll, with every socket option, a local address and `sendfile`.
