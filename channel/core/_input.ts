@@ -101,12 +101,12 @@ export class Input {
     try {
       core.socket?.setReading(this.#state === "on");
     } catch (error) {
-      this.#failLater(error);
+      this.failLater(error);
     }
   }
 
-  /** Apart from its caller, which would otherwise allocate the closure's variables on every call. */
-  #failLater(cause: unknown): void {
+  /** The socket could not be told what is wanted. */
+  failLater(cause: unknown): void {
     this.#core.execute(() => this.#failed(cause));
   }
 

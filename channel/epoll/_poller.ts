@@ -18,7 +18,7 @@ const FD = STRIDE - 2;
 const SERIAL = STRIDE - 1;
 const MOST_EVENTS = 256;
 /** How long to poll without a break. A short lull is over sooner than going to sleep would be. */
-const LULL_MILLIS = 0.02;
+const LULL_MILLIS = 0.005;
 /** How long to sleep on this thread before parking, which costs ten times as much, as a `struct timespec`: 0.1 ms. */
 const NAP = BigInt64Array.of(0n, 100_000n);
 /** How long one turn may keep Deno's own loop waiting. */
@@ -34,6 +34,8 @@ export interface Watcher {
   /** May add a receive to the batch that runs before `ready`. */
   prepare(events: number, receives: Batch): void;
   ready(events: number): void;
+  /** Enters the set, after `admit`. */
+  join(): void;
 }
 
 /**
@@ -49,6 +51,7 @@ export class Poller {
   readonly #events = new Int32Array(MOST_EVENTS * STRIDE);
   readonly #change = new Int32Array(STRIDE);
   readonly #receives: Batch;
+  readonly #joining = new Queue<Watcher>();
   readonly #closing = new Queue<number>();
   #isBatching = false;
   #size = 0;
@@ -86,6 +89,13 @@ export class Poller {
     return poller;
   }
 
+  /** Has a socket join the set at the start of the next turn, if one is coming. */
+  admit(watcher: Watcher): boolean {
+    if (this.#isParked) return false;
+    Poller.add(watcher).#joining.push(watcher);
+    return true;
+  }
+
   /** Changes the events that a socket waits for. With none it leaves the set, where a hang-up would always fire. */
   change(watcher: Watcher, from: number, to: number): void {
     const change = this.#change;
@@ -114,6 +124,7 @@ export class Poller {
 
   readonly #turn = (): void => {
     if (this.#size === 0) return;
+    while (this.#joining.length > 0) this.#joining.shift()!.join();
     this.#isParked = this.#next >= this.#count && !this.#fetchSoon() && !this.#fetchAfterNap();
     if (this.#isParked) return this.#park.begin();
     // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
@@ -124,7 +135,8 @@ export class Poller {
 
   /** After a lone event Deno's loop comes first, as that peer may be waiting for an async handler. */
   #hasMore(): boolean {
-    return this.#next < this.#count || (this.#count === 1 ? this.#fetchNow() : this.#fetchSoon());
+    if (this.#next < this.#count) return true;
+    return this.#count === 1 ? this.#fetchNow() : this.#fetchSoon();
   }
 
   #fetchSoon(): boolean {

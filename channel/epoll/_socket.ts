@@ -1,5 +1,6 @@
 import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
+import type { Core } from "../core/_core.ts";
 import type { OpenRequest, SocketEvents } from "../transport.ts";
 import type { Batch } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, libc, NONBLOCK, own } from "./_libc.ts";
@@ -68,12 +69,33 @@ export abstract class EpollSocket implements Watcher {
   /** Adds an event now. One that is no longer wanted is removed only if it fires, as most pauses end before that. */
   protected want(event: number): void {
     this.#wanted |= event;
-    if ((this.#armed & event) === 0) this.#arm();
+    if ((this.#armed & event) === 0 && !this.#armsLater()) this.#arm();
+  }
+
+  /** New sockets join a busy poller's set together, for the same reason as a batch. */
+  #armsLater(): boolean {
+    return this.#wanted === IN && this.#armed === 0 && !this.isClosed && (Poller.current?.admit(this) ?? false);
+  }
+
+  join(): void {
+    try {
+      if (this.#wanted !== this.#armed) this.#arm();
+    } catch (error) {
+      (this.events as Core).input.failLater(error);
+    }
+  }
+
+  protected notify(): void {
+    if (this.isReading) this.events.readable();
+  }
+
+  protected notifyLater(): void {
+    queueMicrotask(() => this.notify());
   }
 
   ready(events: number): void {
     // Input goes first, so that what a peer sent before it failed is delivered before a write can close the channel.
-    if (this.#wanted & IN && events & (IN | BROKEN)) this.events.readable();
+    if (events & (IN | BROKEN)) this.notify();
     if (this.#wanted & OUT && events & (OUT | BROKEN)) {
       this.#wanted &= ~OUT;
       this.onWritable();

@@ -109,11 +109,7 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   override setReading(isOn: boolean): void {
     super.setReading(isOn);
     // The kernel no longer has what a batch received just before a pause, so no event would come for it.
-    if (isOn && this.#incoming !== undefined) queueMicrotask(this.#notify.bind(this));
-  }
-
-  #notify(): void {
-    if (this.isReading) this.events.readable();
+    if (isOn && this.#incoming !== undefined) this.notifyLater();
   }
 
   read(): ByteBuf | null | undefined {

@@ -1,4 +1,5 @@
 import { abortable } from "../../internal/abort.ts";
+import { Queue } from "../../internal/queue.ts";
 import { type ThreadSupport, threadSupport, type Ticket } from "../_threads.ts";
 import { bindSocketFile, SocketFile } from "../address/_socket_file.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
@@ -6,19 +7,7 @@ import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
 import { coreOf } from "../core/_core.ts";
 import type { OpenRequest, Transport, TransportSocket } from "../transport.ts";
-import {
-  check,
-  CLOEXEC,
-  closeFd,
-  disown,
-  EAGAIN,
-  errno,
-  libc,
-  NONBLOCK,
-  own,
-  requireLibc,
-  systemError,
-} from "./_libc.ts";
+import { check, CLOEXEC, closeFd, disown, EAGAIN, errno, libc, NONBLOCK, own, requireLibc } from "./_libc.ts";
 import { backlogOf } from "./_options.ts";
 import { authorize } from "./_permissions.ts";
 import { AF_INET, AF_UNIX, decode, encode, localAddressOf, pack, storage, storageLength } from "./_sockaddr.ts";
@@ -30,6 +19,7 @@ const { SO_BACKLOG, SO_REUSEADDR, SO_REUSEPORT, SO_RCVBUF, SO_SNDBUF, IP_TOS, TC
 const OPTIONS: ChannelOption<unknown>[] = [SO_BACKLOG, SO_REUSEADDR, SO_REUSEPORT, SO_RCVBUF, SO_SNDBUF, IP_TOS];
 /** The kernel lowers this to its own maximum. */
 const LARGEST_BACKLOG = 0x7fffffff;
+const MOST_ACCEPTS = 16;
 /** EINTR, and the errors that accept(2) passes on from one queued connection rather than from the listener. */
 const SKIPPED = new Set([4, 64, 71, 92, 95, 100, 101, 103, 112, 113]);
 
@@ -37,6 +27,9 @@ class EpollListener extends EpollSocket implements TransportSocket {
   readonly localAddress: SocketAddress;
   readonly remoteAddress = undefined;
   readonly #file: SocketFile | undefined;
+  readonly #accepted = new Queue<EpollStream>();
+  /** Whether the kernel has had no connection since its last event. */
+  #isEmpty = false;
   #lastLocal: SocketAddress | undefined;
 
   constructor(address: SocketAddress, options: OpenRequest["options"]) {
@@ -55,18 +48,47 @@ class EpollListener extends EpollSocket implements TransportSocket {
   }
 
   read(): Channel | undefined {
+    if (this.#accepted.length === 0 && !this.#isEmpty) this.#acceptMany();
+    const socket = this.#accepted.shift();
+    return socket && new EpollSocketChannel({ socket, parent: this.events.channel });
+  }
+
+  override ready(events: number): void {
+    this.#isEmpty = false;
+    super.ready(events);
+  }
+
+  /** No event comes for the connections that were accepted and not taken, as after a pause. */
+  protected override notify(): void {
+    super.notify();
+    if (this.isReading && this.#accepted.length > 0) this.notifyLater();
+  }
+
+  override setReading(isOn: boolean): void {
+    super.setReading(isOn);
+    if (isOn && this.#accepted.length > 0) this.notifyLater();
+  }
+
+  /** Accepts back to back, for the same reason as a batch. A server that limits its connections takes one at a time. */
+  #acceptMany(): void {
+    const { autoRead, maxConnections, maxMessagesPerRead } = coreOf(this.events.channel).settings;
+    const most = autoRead && maxConnections === 0 ? Math.min(maxMessagesPerRead, MOST_ACCEPTS) : 1;
+    try {
+      while (this.#accepted.length < most && !this.#isEmpty) this.#accept();
+    } catch (error) {
+      if (this.#accepted.length === 0) throw error;
+    }
+  }
+
+  #accept(): void {
     storageLength[0] = storage.length;
     const fd = libc.accept4(this.fd, storage, storageLength, NONBLOCK | CLOEXEC);
-    if (fd < 0 && (errno[0] === EAGAIN || SKIPPED.has(errno[0]))) return undefined;
-    if (fd < 0) throw systemError();
+    this.#isEmpty = fd < 0 && (errno[0] === EAGAIN || SKIPPED.has(errno[0]));
+    if (this.#isEmpty) return;
     own(fd);
     try {
       const remote = this.family === AF_INET ? pack(storage) : decode(storage, storageLength[0]);
-      const local = this.#localAddressOf(fd);
-      return new EpollSocketChannel({
-        socket: new EpollStream(fd, this.family, local, remote),
-        parent: this.events.channel,
-      });
+      this.#accepted.push(new EpollStream(fd, this.family, this.#localAddressOf(fd), remote));
     } catch (error) {
       closeFd(fd);
       throw error;
@@ -93,6 +115,7 @@ class EpollListener extends EpollSocket implements TransportSocket {
   }
 
   override close(): Promise<void> | undefined {
+    for (const socket of this.#accepted.takeAll()) socket.close();
     const closing = super.close();
     this.#file?.remove();
     return closing;

@@ -238,6 +238,7 @@ export class Context implements ChannelHandlerContext {
 
   #call(event: number, argument: unknown): void {
     const { pipeline } = this;
+    if (this === pipeline.tail && event & E.LIFE_CYCLE) return;
     try {
       if (event === E.EXCEPTION) pipeline.errors.handle(this, argument);
       else if (event === E.INPUT_ENDED) pipeline.core.closer.inputDelivered(argument as InputEnd);

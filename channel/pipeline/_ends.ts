@@ -32,10 +32,6 @@ function ignore(): void {}
 
 /** Ends every inbound event. */
 export const TAIL: ChannelHandler = {
-  channelRegistered: ignore,
-  channelUnregistered: ignore,
-  channelActive: ignore,
-  channelInactive: ignore,
   channelReadComplete: ignore,
   channelWritabilityChanged: ignore,
   userEventTriggered(ctx, event) {

@@ -24,6 +24,7 @@ export const FLUSH = 1 << 17;
 export const INPUT_ENDED = 1 << 18;
 export const TEARDOWN = 1 << 19;
 
+export const LIFE_CYCLE = REGISTERED | ACTIVE | INACTIVE | UNREGISTERED;
 export const LAST_EVENTS = INACTIVE | UNREGISTERED | TEARDOWN;
 export const ALL_INBOUND = (BIND - 1) | INPUT_ENDED | TEARDOWN;
 
@@ -61,13 +62,30 @@ type Method = (...parameters: unknown[]) => unknown;
 /** The adapters' methods, which only forward and so are skipped. */
 export const forwarders: Set<unknown> = new Set();
 
+function bitIf(method: unknown, event: number): number {
+  return typeof method === "function" && !forwarders.has(method) ? event : 0;
+}
+
+/** Each name is spelt out, since a loop over `METHODS` is much slower, for every handler of every connection. */
 export function eventsOf(handler: ChannelHandler): number {
-  let mask = 0;
-  for (let bit = 0; bit < METHODS.length; bit++) {
-    const method = handler[METHODS[bit]];
-    if (typeof method === "function" && !forwarders.has(method)) mask |= 1 << bit;
-  }
-  return mask;
+  return bitIf(handler.channelRegistered, REGISTERED) |
+    bitIf(handler.channelUnregistered, UNREGISTERED) |
+    bitIf(handler.channelActive, ACTIVE) |
+    bitIf(handler.channelInactive, INACTIVE) |
+    bitIf(handler.channelRead, MESSAGE) |
+    bitIf(handler.channelReadComplete, READ_COMPLETE) |
+    bitIf(handler.channelWritabilityChanged, WRITABILITY) |
+    bitIf(handler.userEventTriggered, USER_EVENT) |
+    bitIf(handler.exceptionCaught, EXCEPTION) |
+    bitIf(handler.bind, BIND) |
+    bitIf(handler.connect, CONNECT) |
+    bitIf(handler.disconnect, DISCONNECT) |
+    bitIf(handler.close, CLOSE) |
+    bitIf(handler.shutdownOutput, SHUTDOWN_OUTPUT) |
+    bitIf(handler.deregister, DEREGISTER) |
+    bitIf(handler.read, READ) |
+    bitIf(handler.write, WRITE) |
+    bitIf(handler.flush, FLUSH);
 }
 
 export function methodFor(handler: ChannelHandler, event: number): Method {

@@ -17,8 +17,17 @@ import * as E from "./_events.ts";
 
 type Additions = (string | HandlerOrInitializer)[];
 
-/** Kept so that all channels share one copy of each name. */
-const generatedNames = new Map<string, string[]>();
+/** Kept for each class, so that all channels share one copy of each name. */
+const generatedNames = new WeakMap<object, { base: string; names: string[] }>();
+
+function namesFor(type: { readonly name: string }): { base: string; names: string[] } {
+  let known = generatedNames.get(type);
+  if (known) return known;
+  const base = !type.name || type.name === "Object" ? "handler" : type.name;
+  known = { base, names: [`${base}#0`] };
+  generatedNames.set(type, known);
+  return known;
+}
 
 /** A pipeline of plain, synchronous handlers needs none of these, and all such share one empty set. */
 class Controls {
@@ -212,10 +221,7 @@ export class Pipeline implements ChannelPipeline {
   }
 
   #generateName(handler: ChannelHandler): string {
-    const type = handler.constructor?.name;
-    const base = !type || type === "Object" ? "handler" : type;
-    if (!generatedNames.has(base)) generatedNames.set(base, [`${base}#0`]);
-    const names = generatedNames.get(base)!;
+    const { base, names } = namesFor(typeof handler.constructor === "function" ? handler.constructor : Object);
     if (!this.context(names[0])) return names[0];
     const taken = new Set(this.names);
     for (let n = 1;; n++) {
