@@ -24,8 +24,8 @@ let waiting: DenoStream[] = [];
 
 export class DenoStream extends CompletionSocket<number | null> {
   readonly localAddress: SocketAddress;
-  readonly remoteAddress: SocketAddress;
   readonly #conn: Deno.Conn;
+  #remoteAddress: SocketAddress | undefined;
   #incoming: ByteBuf | undefined;
   #queue: OutboundQueue | undefined;
   /** The memory that the pending write reads, which must not go back to the pool before it ends. */
@@ -43,7 +43,6 @@ export class DenoStream extends CompletionSocket<number | null> {
     this.#conn = conn;
     const { hostname } = conn.localAddr as Deno.NetAddr;
     this.localAddress = listening && listening.ip === hostname ? listening : fromDeno(conn.localAddr);
-    this.remoteAddress = fromDeno(conn.remoteAddr);
     // A client's first read waits a turn, so that the code which awaited the connect runs before any message arrives.
     if (!listening) this.streak = Infinity;
     try {
@@ -51,6 +50,10 @@ export class DenoStream extends CompletionSocket<number | null> {
     } catch {
       // Some systems refuse options on a connection that was already reset. The first read reports that.
     }
+  }
+
+  get remoteAddress(): SocketAddress {
+    return this.#remoteAddress ??= fromDeno(this.#conn.remoteAddr);
   }
 
   protected override mayRead(): boolean {

@@ -39,8 +39,9 @@ const SYMBOLS = {
   if_nametoindex: { parameters: ["buffer"], result: "u32" },
   freeaddrinfo: { parameters: ["pointer"], result: "void" },
   gai_strerror: { parameters: ["i32"], result: "pointer" },
-  // These two may block, so they run on another thread. Deno keeps their buffers alive until they return.
+  // These three may block, so they run on another thread. Deno keeps their buffers alive until they return.
   getaddrinfo: { parameters: ["buffer", "pointer", "buffer", "buffer"], result: "i32", nonblocking: true },
+  malloc_trim: { parameters: ["u32"], result: "i32", nonblocking: true },
   poll: { parameters: ["buffer", "u64", "i32"], result: "i32", nonblocking: true },
 } as const;
 

@@ -6,6 +6,15 @@ const LONGEST_MILLIS = 60_000;
 /** How often the poller looks for events itself, until the wait is known to have a thread. */
 const LOOK_MILLIS = 2;
 
+export interface ParkEvents {
+  /** An event is likely. */
+  wake(): void;
+  /** An event is possible. */
+  look(): void;
+  /** Nothing has happened for some milliseconds. A close waits for the result. */
+  idle(): Promise<unknown> | undefined;
+}
+
 /**
  * Waits for an idle poller's next event on another thread, with `poll`, which takes no event out of the set.
  *
@@ -14,8 +23,7 @@ const LOOK_MILLIS = 2;
  * later call has returned.
  */
 export class Park {
-  readonly #wake: () => void;
-  readonly #look: () => void;
+  readonly #events: ParkEvents;
   /** The epoll instance, and a pipe whose closing ends the wait, each as a `struct pollfd`. */
   readonly #watched: Int32Array<ArrayBuffer>;
   readonly #pipe = new Int32Array(2);
@@ -25,13 +33,11 @@ export class Park {
   #laterCall: Promise<void> | undefined;
   #timer: ReturnType<typeof setTimeout> | undefined;
 
-  /** `wake` is called when an event is likely, and `look` when one is possible. */
-  constructor(epoll: number, wake: () => void, look: () => void) {
+  constructor(epoll: number, events: ParkEvents) {
     check(libc.pipe2(this.#pipe, CLOEXEC));
     this.#pipe.forEach(own);
     this.#watched = Int32Array.of(epoll, POLLIN, this.#pipe[0], POLLIN);
-    this.#wake = wake;
-    this.#look = look;
+    this.#events = events;
   }
 
   begin(): void {
@@ -52,7 +58,7 @@ export class Park {
 
   readonly #ended = (): void => {
     this.#waiting = undefined;
-    this.#wake();
+    this.#events.wake();
   };
 
   readonly #standIn = (): void => {
@@ -62,11 +68,12 @@ export class Park {
     // While waits keep ending, the threads are evidently free.
     if (this.#waits === this.#waitsAtLook) this.#laterCall ??= this.#confirm(this.#waits);
     this.#waitsAtLook = this.#waits;
-    this.#look();
+    this.#events.look();
   };
 
   async #confirm(wait: number): Promise<void> {
     await libc.poll(null, 0n, 0);
+    if (wait === this.#waits && this.#waiting) await this.#events.idle();
     this.#laterCall = undefined;
     if (wait === this.#waits) this.#stopTimer();
   }

@@ -4,7 +4,7 @@ import { yieldThen } from "../loop/_yield.ts";
 import { Batch } from "./_batch.ts";
 import { MOST_CALLS } from "./_calls.ts";
 import { check, CLOEXEC, closeFd, libc, now, own } from "./_libc.ts";
-import { Park } from "./_park.ts";
+import { Park, type ParkEvents } from "./_park.ts";
 
 export const IN = 0x1;
 export const OUT = 0x4;
@@ -17,6 +17,7 @@ const STRIDE = Deno.build.arch === "x86_64" ? 3 : 4;
 const FD = STRIDE - 2;
 const SERIAL = STRIDE - 1;
 const MOST_EVENTS = 256;
+const CROWD = 1000;
 /** How long to poll without a break. A short lull is over sooner than going to sleep would be. */
 const LULL_MILLIS = 0.005;
 /** How long to sleep on this thread before parking, which costs ten times as much, as a `struct timespec`: 0.1 ms. */
@@ -42,7 +43,7 @@ export interface Watcher {
  * One level-triggered epoll instance for the thread, which exists while it has sockets. Under load it polls without
  * blocking, and gives Deno's loop a turn every 2 ms. When idle it waits on another thread, and uses no CPU.
  */
-export class Poller {
+export class Poller implements ParkEvents {
   static #current: Poller | undefined;
   readonly sends: Batch;
   readonly #fd: number;
@@ -55,6 +56,7 @@ export class Poller {
   readonly #closing = new Queue<number>();
   #isBatching = false;
   #size = 0;
+  #sizeAtTrim = 0;
   #next = 0;
   #count = 0;
   /** The epoll instance as a `struct pollfd`. */
@@ -67,7 +69,7 @@ export class Poller {
     this.#fd = own(libc.epoll_create1(CLOEXEC));
     this.#self = Int32Array.of(this.#fd, IN);
     try {
-      this.#park = new Park(this.#fd, this.#wake, this.#look);
+      this.#park = new Park(this.#fd, this);
     } catch (error) {
       closeFd(this.#fd);
       throw error;
@@ -114,13 +116,20 @@ export class Poller {
     return this.#park.close();
   }
 
-  readonly #wake = (): void => {
+  wake(): void {
     if (this.#isParked) this.#turn();
-  };
+  }
 
-  readonly #look = (): void => {
+  look(): void {
     if (this.#isParked && this.#size > 0 && this.#fetchNow()) this.#turn();
-  };
+  }
+
+  /** A crowd of new connections makes V8 compile and collect, and libc keeps the 10 MiB or more that this has freed. */
+  idle(): Promise<unknown> | undefined {
+    if (this.#size < this.#sizeAtTrim + CROWD) return undefined;
+    this.#sizeAtTrim = this.#size;
+    return libc.malloc_trim(0);
+  }
 
   readonly #turn = (): void => {
     if (this.#size === 0) return;
