@@ -33,7 +33,7 @@ export class Burst {
     return bursts.size > 0;
   }
 
-  /** Follows a flush that the socket could not take at once. */
+  /** Follows a flush that finds the socket busy with an earlier one. */
   static flushed(core: Core): void {
     if (!isLong(core) || fullAt.get(core) === core.output.sent) return;
     const burst = bursts.get(core) ?? new Burst(core);

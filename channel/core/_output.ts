@@ -178,8 +178,8 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   flush(): void {
     this.markFlushed();
-    this.pump();
     if (this.#state === "blocked") Burst.flushed(this.#core);
+    else this.pump();
   }
 
   /** Refuses new writes, sends the others, and then calls back. */

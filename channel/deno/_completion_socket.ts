@@ -24,9 +24,9 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   #result: unknown;
   #reading: Promise<void> | undefined;
 
-  /** Whether a read may start now. If not, `startRead` must be called later. */
-  protected mayRead(): boolean {
-    return true;
+  /** Has `startRead` called, now or later. */
+  protected requestRead(): void {
+    this.startRead();
   }
 
   /** Starts one read. */
@@ -44,7 +44,7 @@ export abstract class CompletionSocket<T> implements TransportSocket {
 
   setReading(isOn: boolean): void {
     this.#isReading = isOn;
-    if (isOn && this.#state >= DONE) queueMicrotask(() => this.#notify());
+    if (isOn && this.#state >= DONE) queueMicrotask(this.#notify.bind(this));
     else this.#next();
   }
 
@@ -70,10 +70,10 @@ export abstract class CompletionSocket<T> implements TransportSocket {
     if (!this.#isReading || this.#state !== IDLE || this.isClosed) return;
     this.#state = BUSY;
     if (this.streak++ >= (this.events as Core).settings.maxMessagesPerRead) return this.#yield();
-    if (this.mayRead()) this.startRead();
+    this.requestRead();
   }
 
-  protected startRead(): void {
+  startRead(): void {
     if (!this.#isReading || this.isClosed) {
       this.#state = IDLE;
       return;
@@ -110,8 +110,6 @@ export abstract class CompletionSocket<T> implements TransportSocket {
 
   #notify(): void {
     if (this.#isReading && this.#state >= DONE) this.events.readable();
-    // After a full read the next one is tried at once, and finds more if the other sockets have had their turn first.
-    if (this.streak > 0) queueMicrotask(() => this.#next());
-    else this.#next();
+    this.#next();
   }
 }

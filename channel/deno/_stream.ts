@@ -4,27 +4,23 @@ import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { Entry } from "../core/_write_queue.ts";
 import { log } from "../logger.ts";
-import { awaitTurn, countCompletion, takeTurn } from "../loop/_turns.ts";
+import { awaitTurn, takeTurn } from "../loop/_turns.ts";
 import type { OutboundQueue } from "../transport.ts";
 import { fromDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
+import { type Handle, handleOf, isDeferred, readFrom, unrefRead, writeTo } from "./_operations.ts";
+import { countCompletion, type Member, readSoon, WRITE, writeSoon } from "./_together.ts";
 
 /** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
 const JOIN_BELOW = 32768;
 const JOIN_LIMIT = 65536;
-/** A read pays for the write that answers it too, so that a request and its reply wait in line only once. */
-const READ_COST = 2;
-const WRITE_COST = 1;
 
-/**
- * The streams whose write starts in the next microtask. A system call leaves the processor's caches cold, so the
- * handlers of all the reads that completed together run first, and then their writes.
- */
-let waiting: DenoStream[] = [];
-
-export class DenoStream extends CompletionSocket<number | null> {
+export class DenoStream extends CompletionSocket<number | null> implements Member {
   readonly localAddress: SocketAddress;
   readonly #conn: Deno.Conn;
+  readonly #handle: Handle;
+  #lastRead: Promise<unknown> | undefined;
+  #isUnref = false;
   #remoteAddress: SocketAddress | undefined;
   #incoming: ByteBuf | undefined;
   #queue: OutboundQueue | undefined;
@@ -41,6 +37,7 @@ export class DenoStream extends CompletionSocket<number | null> {
   constructor(conn: Deno.Conn, listening?: SocketAddress) {
     super();
     this.#conn = conn;
+    this.#handle = handleOf(conn);
     const { hostname } = conn.localAddr as Deno.NetAddr;
     this.localAddress = listening && listening.ip === hostname ? listening : fromDeno(conn.localAddr);
     // A client's first read waits a turn, so that the code which awaited the connect runs before any message arrives.
@@ -56,27 +53,24 @@ export class DenoStream extends CompletionSocket<number | null> {
     return this.#remoteAddress ??= fromDeno(this.#conn.remoteAddr);
   }
 
-  protected override mayRead(): boolean {
-    if (takeTurn(READ_COST)) return true;
-    awaitTurn(READ_COST, DenoStream.#readInTurn, this);
-    return false;
-  }
-
-  static #readInTurn(stream: DenoStream): void {
-    stream.streak = 1;
-    stream.startRead();
+  protected override requestRead(): void {
+    readSoon(this);
   }
 
   protected begin(): Promise<number | null> {
     const buf = this.events.allocateReadBuffer();
     this.#incoming = buf;
     const { bytes, capacity } = internals.memory(buf);
-    return this.#conn.read(bytes.length === capacity ? bytes : bytes.subarray(0, capacity));
+    const reading = readFrom(this.#handle, bytes.length === capacity ? bytes : bytes.subarray(0, capacity));
+    this.#lastRead = reading;
+    if (isDeferred(reading)) this.streak = 0;
+    if (this.#isUnref) unrefRead(this.#handle, reading);
+    return reading;
   }
 
   protected finish(length: number | null): ByteBuf | null {
     countCompletion();
-    if (length === null) {
+    if (!length) {
       this.abandon();
       return null;
     }
@@ -94,30 +88,24 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   write(queue: OutboundQueue): boolean {
-    const mayStart = this.#isAnswerPaid || takeTurn(WRITE_COST);
+    const mayStart = this.#isAnswerPaid || takeTurn();
     this.#isAnswer = this.#isAnswerPaid;
     this.#isAnswerPaid = false;
     this.#queue = queue;
     this.#isWriteDue = true;
-    if (!mayStart) awaitTurn(WRITE_COST, DenoStream.#send, this);
-    else if (queue.first!.length >= JOIN_BELOW) DenoStream.#send(this); // While its bytes are still in the cache.
-    else if (waiting.push(this) === 1) queueMicrotask(DenoStream.#sendWaiting);
+    if (!mayStart) awaitTurn(WRITE, this);
+    else if (queue.first!.length >= JOIN_BELOW) this.startWrite(); // While its bytes are still in the cache.
+    else writeSoon(this);
     return false;
   }
 
-  static #sendWaiting(): void {
-    const streams = waiting;
-    waiting = [];
-    for (const stream of streams) DenoStream.#send(stream);
-  }
-
-  static #send(stream: DenoStream): void {
-    if (!stream.#isWriteDue) return;
-    stream.#isWriteDue = false;
+  startWrite(): void {
+    if (!this.#isWriteDue) return;
+    this.#isWriteDue = false;
     try {
-      stream.#writing = stream.#conn.write(stream.#takeBytes()).then(stream.#wrote, stream.#wrote);
+      this.#writing = writeTo(this.#handle, this.#takeBytes()).then(this.#wrote, this.#wrote);
     } catch (error) {
-      stream.#writing = Promise.resolve(error).then(stream.#wrote);
+      this.#writing = Promise.resolve(error).then(this.#wrote);
     }
   }
 
@@ -182,11 +170,12 @@ export class DenoStream extends CompletionSocket<number | null> {
   }
 
   unref(): void {
-    this.#conn.unref();
+    this.#isUnref = true;
+    if (this.#lastRead) unrefRead(this.#handle, this.#lastRead);
   }
 
   protected free(): Promise<void> | undefined {
-    DenoStream.#send(this); // What was flushed before an abort still gets its one try.
+    this.startWrite(); // What was flushed before an abort still gets its one try.
     this.#conn.close();
     return this.#writing;
   }

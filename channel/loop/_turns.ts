@@ -1,73 +1,75 @@
 // Shares the turns of Deno's loop among the sockets of a thread.
 //
 // Deno completes 128 socket operations in a turn. It tries the rest again in reverse order, so under load new ones overtake
-// old ones for seconds. Here fewer than that start in a turn, and the others wait in line. When many sockets become
-// ready at once, none starts until Deno has caught up.
+// old ones for seconds. So after a full turn nothing starts until Deno has caught up. Operations wait in line meanwhile,
+// and then start a few at a time.
 import { Queue } from "../../internal/queue.ts";
 import { TURNS_PER_POLL, yieldThen } from "./_yield.ts";
 
-const OPERATIONS_PER_TURN = 112;
+const OPERATIONS_PER_TURN = 120;
 
-interface Waiter {
+/** Something that a socket does in its turn. */
+export interface Operation<A> {
+  /** How many of a turn's operations it may lead to. */
   readonly cost: number;
-  readonly start: (argument: never) => void;
-  readonly argument: unknown;
+  /** Must not throw. */
+  start(argument: A): void;
 }
 
-const line = new Queue<Waiter>();
+const operations = new Queue<Operation<unknown>>();
+const argumentsInLine = new Queue<unknown>();
 let left = OPERATIONS_PER_TURN;
 let isTurnDue = false;
-let completed = 0;
 let turnsToHold = 0;
 
-/** Whether operations may start now, which then counts them. */
-export function takeTurn(cost: number): boolean {
-  if (left < cost || line.length > 0) return false;
-  left -= cost;
+/** Whether nothing waits, so that a socket which has just completed an operation may start its next. */
+export function isCaughtUp(): boolean {
+  return turnsToHold === 0 && operations.length === 0;
+}
+
+/** Whether one more operation may start in this turn, which then counts it. */
+export function takeTurn(): boolean {
+  if (left === 0 || !isCaughtUp()) return false;
   // To learn that a turn has passed costs as much as a message, so a quiet thread seldom asks.
-  if (left < OPERATIONS_PER_TURN / 2) expectTurn();
+  if (--left < OPERATIONS_PER_TURN / 2) expectTurn();
   return true;
 }
 
-/** Calls `start`, which must not throw, in a later turn and after all that already wait. */
-export function awaitTurn<A>(cost: number, start: (argument: A) => void, argument: A): void {
-  line.push({ cost, start, argument });
+/** Starts an operation in a later turn, after all that already wait. */
+export function awaitTurn<A>(operation: Operation<A>, argument: A): void {
+  operations.push(operation);
+  argumentsInLine.push(argument);
   expectTurn();
 }
 
-/** Counts an operation that has ended, by which a backlog shows. */
-export function countCompletion(): void {
-  completed++;
-}
+const NEXT_TURN: Operation<() => void> = { cost: 0, start: (task) => setImmediate(task) };
 
 /** Runs a task once every operation that waits now has been tried. */
 export function afterRound(task: () => void): void {
-  awaitTurn(0, setImmediate, task);
+  awaitTurn(NEXT_TURN, task);
+}
+
+/** Takes the number of operations that have completed together. If it is not full, Deno has no backlog. */
+export function completedTogether(count: number): void {
+  turnsToHold = count > OPERATIONS_PER_TURN ? TURNS_PER_POLL : 0;
+  if (turnsToHold > 0) expectTurn();
 }
 
 function expectTurn(): void {
   if (isTurnDue) return;
   isTurnDue = true;
-  if (line.length > 0 && turnsToHold === 0) yieldThen(beginTurn);
+  if (operations.length > 0 && turnsToHold === 0) yieldThen(beginTurn);
   else setImmediate(beginTurn);
 }
 
 function beginTurn(): void {
   isTurnDue = false;
-  turnsToHold = turnsToCatchUp();
-  completed = 0;
-  left = turnsToHold > 0 ? 0 : OPERATIONS_PER_TURN;
-  if (turnsToHold > 0) return expectTurn();
-  while (line.length > 0 && left >= line.peek()!.cost) {
-    const { cost, start, argument } = line.shift()!;
-    left -= cost;
-    start(argument as never);
+  if (turnsToHold > 0 && --turnsToHold > 0) return expectTurn();
+  left = OPERATIONS_PER_TURN;
+  while (operations.length > 0 && left >= operations.peek()!.cost) {
+    const operation = operations.shift()!;
+    left -= operation.cost;
+    operation.start(argumentsInLine.shift());
   }
-  if (line.length > 0) expectTurn();
-}
-
-/** After a full turn, nothing starts until Deno's next poll has brought few completions, or none. */
-function turnsToCatchUp(): number {
-  if (completed > OPERATIONS_PER_TURN) return TURNS_PER_POLL;
-  return completed > 0 ? 0 : Math.max(0, turnsToHold - 1);
+  if (operations.length > 0) expectTurn();
 }
