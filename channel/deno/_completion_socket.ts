@@ -24,13 +24,8 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   #result: unknown;
   #reading: Promise<void> | undefined;
 
-  /** Has `startRead` called, now or later. */
-  protected requestRead(): void {
-    this.startRead();
-  }
-
-  /** Starts one read. */
-  protected abstract begin(): Promise<T>;
+  /** Starts one read, now or later. It then calls `follow`, unless `isStillWanted` says no. */
+  protected abstract begin(): void;
   /** Turns the result of a read into a message. */
   protected abstract finish(result: T): unknown;
   /** Frees what a read holds, when it failed or nobody will take its result. */
@@ -69,28 +64,25 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   #next(): void {
     if (!this.#isReading || this.#state !== IDLE || this.isClosed) return;
     this.#state = BUSY;
-    if (this.streak++ >= (this.events as Core).settings.maxMessagesPerRead) return this.#yield();
-    this.requestRead();
+    if (this.streak++ >= (this.events as Core).settings.maxMessagesPerRead) return yieldThen(this.#resume.bind(this));
+    this.begin();
   }
 
-  startRead(): void {
-    if (!this.#isReading || this.isClosed) {
-      this.#state = IDLE;
-      return;
-    }
-    try {
-      this.#reading = this.begin().then(this.#succeeded, this.#failed);
-    } catch (error) {
-      this.#reading = Promise.resolve(error).then(this.#failed);
-    }
+  /** Whether a read that has had to wait should start. If not, it is given up. */
+  protected isStillWanted(): boolean {
+    if (this.#isReading && !this.isClosed) return true;
+    this.#state = IDLE;
+    return false;
   }
 
-  #yield(): void {
-    yieldThen(() => {
-      this.streak = 0;
-      this.#state = IDLE;
-      this.#next();
-    });
+  protected follow(reading: Promise<T>): void {
+    this.#reading = reading.then(this.#succeeded, this.#failed);
+  }
+
+  #resume(): void {
+    this.streak = 0;
+    this.#state = IDLE;
+    this.#next();
   }
 
   readonly #succeeded = (result: T): void => {

@@ -8,7 +8,7 @@ import { awaitTurn, takeTurn } from "../loop/_turns.ts";
 import type { OutboundQueue } from "../transport.ts";
 import { fromDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
-import { type Handle, handleOf, isDeferred, readFrom, unrefRead, writeTo } from "./_operations.ts";
+import { type Handle, handleOf, isDeferred, unrefRead, writeTo } from "./_operations.ts";
 import { countCompletion, type Member, readSoon, WRITE, writeSoon } from "./_together.ts";
 
 /** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
@@ -18,7 +18,7 @@ const JOIN_LIMIT = 65536;
 export class DenoStream extends CompletionSocket<number | null> implements Member {
   readonly localAddress: SocketAddress;
   readonly #conn: Deno.Conn;
-  readonly #handle: Handle;
+  readonly handle: Handle;
   #lastRead: Promise<unknown> | undefined;
   #isUnref = false;
   #remoteAddress: SocketAddress | undefined;
@@ -37,7 +37,7 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   constructor(conn: Deno.Conn, listening?: SocketAddress) {
     super();
     this.#conn = conn;
-    this.#handle = handleOf(conn);
+    this.handle = handleOf(conn);
     const { hostname } = conn.localAddr as Deno.NetAddr;
     this.localAddress = listening && listening.ip === hostname ? listening : fromDeno(conn.localAddr);
     // A client's first read waits a turn, so that the code which awaited the connect runs before any message arrives.
@@ -53,19 +53,26 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
     return this.#remoteAddress ??= fromDeno(this.#conn.remoteAddr);
   }
 
-  protected override requestRead(): void {
+  protected begin(): void {
     readSoon(this);
   }
 
-  protected begin(): Promise<number | null> {
-    const buf = this.events.allocateReadBuffer();
-    this.#incoming = buf;
-    const { bytes, capacity } = internals.memory(buf);
-    const reading = readFrom(this.#handle, bytes.length === capacity ? bytes : bytes.subarray(0, capacity));
-    this.#lastRead = reading;
-    if (isDeferred(reading)) this.streak = 0;
-    if (this.#isUnref) unrefRead(this.#handle, reading);
-    return reading;
+  prepareRead(): Uint8Array | undefined {
+    if (!this.isStillWanted()) return undefined;
+    try {
+      this.#incoming = this.events.allocateReadBuffer();
+      const { bytes, capacity } = internals.memory(this.#incoming);
+      return bytes.length === capacity ? bytes : bytes.subarray(0, capacity);
+    } catch (error) {
+      this.follow(Promise.reject(error));
+    }
+  }
+
+  readStarted(operation: Promise<number | null>): void {
+    this.#lastRead = operation;
+    if (isDeferred(operation)) this.streak = 0;
+    if (this.#isUnref) unrefRead(this.handle, operation);
+    this.follow(operation);
   }
 
   protected finish(length: number | null): ByteBuf | null {
@@ -93,20 +100,23 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
     this.#isAnswerPaid = false;
     this.#queue = queue;
     this.#isWriteDue = true;
-    if (!mayStart) awaitTurn(WRITE, this);
-    else if (queue.first!.length >= JOIN_BELOW) this.startWrite(); // While its bytes are still in the cache.
-    else writeSoon(this);
+    if (mayStart) writeSoon(this);
+    else awaitTurn(WRITE, this);
     return false;
   }
 
-  startWrite(): void {
-    if (!this.#isWriteDue) return;
+  prepareWrite(): Uint8Array | undefined {
+    if (!this.#isWriteDue) return undefined;
     this.#isWriteDue = false;
     try {
-      this.#writing = writeTo(this.#handle, this.#takeBytes()).then(this.#wrote, this.#wrote);
+      return this.#takeBytes();
     } catch (error) {
-      this.#writing = Promise.resolve(error).then(this.#wrote);
+      this.writeStarted(Promise.reject(error));
     }
+  }
+
+  writeStarted(operation: Promise<number>): void {
+    this.#writing = operation.then(this.#wrote, this.#wrote);
   }
 
   /** The bytes at the front of the queue. Their memory is kept in `#outgoing`. */
@@ -171,11 +181,12 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
 
   unref(): void {
     this.#isUnref = true;
-    if (this.#lastRead) unrefRead(this.#handle, this.#lastRead);
+    if (this.#lastRead) unrefRead(this.handle, this.#lastRead);
   }
 
   protected free(): Promise<void> | undefined {
-    this.startWrite(); // What was flushed before an abort still gets its one try.
+    const bytes = this.prepareWrite();
+    if (bytes) this.writeStarted(writeTo(this.handle, bytes)); // What was flushed before an abort gets its one try.
     this.#conn.close();
     return this.#writing;
   }

@@ -61,8 +61,8 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
     this.localAddress = fromDeno(this.#udp.addr);
   }
 
-  protected begin(): Promise<[Uint8Array, Deno.NetAddr]> {
-    return this.#udp.receive(this.#incoming);
+  protected begin(): void {
+    this.follow(this.#udp.receive(this.#incoming));
   }
 
   protected finish([bytes, from]: [Uint8Array, Deno.NetAddr]): DatagramPacket | undefined {

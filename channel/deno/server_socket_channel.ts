@@ -35,7 +35,11 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
     }
   }
 
-  protected async begin(): Promise<Deno.Conn> {
+  protected begin(): void {
+    this.follow(this.#accept());
+  }
+
+  async #accept(): Promise<Deno.Conn> {
     for (;;) {
       try {
         return await this.#listener.accept();
