@@ -1,12 +1,14 @@
-import { type Load, whole } from "./harness.ts";
+import { whole } from "./harness.ts";
+import { middle, type Results } from "./race.ts";
 
 /** Draws rates as horizontal bars, with Sluice's in colour. */
-export function drawChart(title: string, loads: Map<string, Load>): string {
-  const bars = [...loads].sort(([, a], [, b]) => b.rate - a.rate);
+export function drawChart(title: string, results: Results): string {
+  const bars = [...results].map(([name, rounds]) => ({ name, rate: middle(rounds, "rate") }));
+  bars.sort((a, b) => b.rate - a.rate);
   const height = 56 + 30 * bars.length;
-  const rows = bars.map(([name, { rate }], i) => {
+  const rows = bars.map(({ name, rate }, i) => {
     const y = 44 + 30 * i;
-    const width = Math.round(420 * rate / bars[0][1].rate);
+    const width = Math.round(420 * rate / bars[0].rate);
     return `<text x="112" y="${y + 15}" text-anchor="end">${name}</text>` +
       `<rect x="122" y="${y}" width="${width}" height="21" fill="${
         name.startsWith("Sluice") ? "#0b6bcb" : "#a9b1ba"

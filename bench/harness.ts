@@ -1,4 +1,4 @@
-// Starts servers, loads them and reads their memory. Everything stays on loopback.
+// Starts servers, and reads their memory and CPU time. Everything stays on loopback.
 import { fileURLToPath } from "node:url";
 
 export interface Settings {
@@ -39,6 +39,8 @@ export async function output([program, ...args]: string[]): Promise<string> {
 }
 
 export class Server implements AsyncDisposable {
+  #output: ReadableStreamDefaultReader<string> | undefined;
+
   private constructor(readonly process: Deno.ChildProcess, readonly port: number) {}
 
   /** Starts a server, by default on core 0, and waits until it accepts. */
@@ -69,6 +71,24 @@ export class Server implements AsyncDisposable {
     return Number(Deno.readTextFileSync(`/proc/${this.process.pid}/status`).match(`${field}:\\s*(\\d+)`)![1]);
   }
 
+  /** The CPU time of all its threads so far. Linux counts it in hundredths of a second. */
+  cpuMicros(): number {
+    const fields = Deno.readTextFileSync(`/proc/${this.process.pid}/stat`).replace(/.*\) /, "").split(" ");
+    return 10_000 * (Number(fields[11]) + Number(fields[12]));
+  }
+
+  /** Sends SIGUSR2 to a server whose output is piped, and returns the number that it prints after a word. */
+  async ask(word: string): Promise<number> {
+    this.#output ??= this.process.stdout.pipeThrough(new TextDecoderStream()).getReader();
+    this.process.kill("SIGUSR2");
+    for (;;) {
+      const { done, value } = await this.#output.read();
+      if (done) throw new Error(`The server ended without printing "${word}"`);
+      const match = value.match(`${word} (\\S+)`);
+      if (match) return Number(match[1]);
+    }
+  }
+
   async [Symbol.asyncDispose](): Promise<void> {
     try {
       this.process.kill("SIGKILL");
@@ -79,45 +99,6 @@ export class Server implements AsyncDisposable {
   }
 }
 
-export interface Load {
-  rate: number;
-  p99: number;
-}
-
-/** Runs closed-loop echo traffic of a shape such as "64x256", by default from core 1. */
-export async function load(loadgen: string, server: Server, shape: string, seconds: number, pin = true): Promise<Load> {
-  const command = [loadgen, `${server.port}`, ...shape.split("x"), `${seconds}`];
-  const [messages, , p99] = (await output(pin ? pinned(1, command) : command)).split(" ").map(Number);
-  return { rate: messages / seconds, p99 };
-}
-
-/** Warms each server up, measures them in interleaved rounds, and returns the medians for each shape and name. */
-export async function race(
-  commands: Map<string, Command>,
-  shapes: string[],
-  { rounds, seconds }: Settings,
-  measure: (server: Server, shape: string, seconds: number) => Promise<Load>,
-  pin = true,
-): Promise<Map<string, Map<string, Load>>> {
-  await using stack = new AsyncDisposableStack();
-  const servers = new Map<string, Server>();
-  const results = new Map<string, Map<string, Load>>();
-  for (const [name, command] of commands) servers.set(name, stack.use(await Server.start(command, { pin })));
-  for (const shape of shapes) {
-    const runs = new Map([...servers.keys()].map((name) => [name, [] as Load[]]));
-    for (const server of servers.values()) await measure(server, shape, 2 * seconds);
-    for (let round = 0; round < rounds; round++) {
-      for (const [name, server] of servers) runs.get(name)!.push(await measure(server, shape, seconds));
-    }
-    const middle = (loads: Load[]): Load => ({
-      rate: median(loads.map(({ rate }) => rate)),
-      p99: median(loads.map(({ p99 }) => p99)),
-    });
-    results.set(shape, new Map([...runs].map(([name, loads]) => [name, middle(loads)])));
-  }
-  return results;
-}
-
 export function printTable(title: string, header: string[], rows: (string | number)[][]): void {
   const cells = [header, ...rows.map((row) => row.map(String))];
   const widths = header.map((_, i) => Math.max(3, ...cells.map((row) => row[i].length)));
@@ -125,13 +106,4 @@ export function printTable(title: string, header: string[], rows: (string | numb
     `| ${row.map((cell, i) => i === 0 ? cell.padEnd(widths[i]) : cell.padStart(widths[i])).join(" | ")} |`;
   const [first, ...rest] = cells.map(format);
   console.log(["", title, "", first, format(widths.map((width) => "-".repeat(width))), ...rest].join("\n"));
-}
-
-/** Prints each server's rate and latency, and its ratio to each of the `bases` that ran. */
-export function printRace(title: string, loads: Map<string, Load>, bases: string[]): void {
-  bases = bases.filter((name) => loads.has(name));
-  const rows = [...loads].map(([name, { rate, p99 }]) => {
-    return [name, whole(rate), whole(p99), ...bases.map((base) => (rate / loads.get(base)!.rate).toFixed(2))];
-  });
-  printTable(title, ["Server", "Per second", "p99 µs", ...bases.map((name) => `To ${name}`)], rows);
 }

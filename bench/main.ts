@@ -1,4 +1,4 @@
-// usage: deno task bench [SCENARIO...] [--rounds 5] [--seconds 1] [--chart FILE]
+// usage: deno task bench [SCENARIO...] [--rounds 5] [--seconds 3] [--chart FILE]
 import { parseArgs } from "node:util";
 import * as memory from "./memory.ts";
 import * as speed from "./speed.ts";
@@ -9,7 +9,7 @@ const { values, positionals } = parseArgs({
   allowPositionals: true,
   options: { rounds: { type: "string" }, seconds: { type: "string" }, chart: { type: "string" } },
 });
-const settings = { rounds: Number(values.rounds ?? 5), seconds: Number(values.seconds ?? 1), chart: values.chart };
+const settings = { rounds: Number(values.rounds ?? 5), seconds: Number(values.seconds ?? 3), chart: values.chart };
 const names = positionals.length > 0 ? positionals : Object.keys(scenarios);
 
 if (

@@ -25,23 +25,34 @@ async function baseline(server: Server): Promise<number> {
 
 export async function idle(): Promise<void> {
   const rows = [];
-  const servers = echoServers();
-  const smallNursery: Command = (port) =>
-    sluiceEcho("epoll")(port).toSpliced(2, 0, "--v8-flags=--max-semi-space-size=1");
-  for (const [name, command] of servers.set("Sluice epoll, 1 MiB semi-space", smallNursery)) {
-    await using server = await Server.start(command);
-    using conns = new DisposableStack();
-    const row = [name];
-    let before = await baseline(server);
-    for (const count of [10_000, 8000]) {
-      for (let i = 0; i < count; i++) await ping(conns.use(await server.connect()));
-      await sleep(2000);
-      row.push(((server.memory() - before) / count).toFixed(1));
-      before = server.memory();
-    }
-    rows.push(row);
+  for (const [name, command] of echoServers()) {
+    const resident = await growth(command, (server) => server.memory());
+    const transport = TRANSPORTS.find((it) => name.toLowerCase() === `sluice ${it}`);
+    const live = transport && await growth(heapServer(transport), async (server) => await server.ask("live") / 1024);
+    rows.push([name, ...resident.map((kib) => kib.toFixed(1)), live ? live[1].toFixed(2) : ""]);
   }
-  printTable("KiB for each idle connection, after one echo", ["Server", "First 10,000", "Next 8,000"], rows);
+  const header = ["Server", "First 10,000", "Next 8,000", "Live objects"];
+  printTable("KiB for each idle connection, after one echo", header, rows);
+}
+
+function heapServer(transport: string): Command {
+  return (port) =>
+    deno("heap_server.ts", "--port", port, "--transport", transport).toSpliced(2, 0, "--v8-flags=--expose-gc");
+}
+
+/** What each of the first 10,000 connections adds to a figure, and each of the next 8,000. */
+async function growth(command: Command, read: (server: Server) => number | Promise<number>): Promise<number[]> {
+  await using server = await Server.start(command, { stdout: "piped" });
+  using conns = new DisposableStack();
+  const shares = [];
+  await baseline(server);
+  for (const count of [10_000, 8000]) {
+    const before = await read(server);
+    for (let i = 0; i < count; i++) await ping(conns.use(await server.connect()));
+    await sleep(2000);
+    shares.push((await read(server) - before) / count);
+  }
+  return shares;
 }
 
 export async function flood(): Promise<void> {

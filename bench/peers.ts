@@ -27,13 +27,13 @@ export function sluiceEcho(transport: string, ...flags: string[]): Command {
   return (port) => deno("../examples/echo_server.ts", "--port", port, "--transport", transport, ...flags);
 }
 
-function netty(): Command | undefined {
+function netty(main: string): Command | undefined {
   const jars = ["netty-common", "netty-buffer", "netty-transport", "netty-resolver", "jctools-core"];
   const classPath = Deno.env.get("NETTY_CLASSPATH") ?? jars.map((jar) => `/usr/share/java/${jar}.jar`).join(":");
-  if (tryRun("javac", "-cp", classPath, "-proc:none", "-d", built, path("peers/NettyEcho.java")) === undefined) {
+  if (tryRun("javac", "-cp", classPath, "-proc:none", "-d", built, path(`peers/${main}.java`)) === undefined) {
     return skip("Netty", "apt install default-jdk-headless libnetty-java, or set NETTY_CLASSPATH");
   }
-  return (port) => ["java", "-cp", `${built}:${classPath}`, "NettyEcho", `${port}`];
+  return (port) => ["java", "-cp", `${built}:${classPath}`, main, `${port}`];
 }
 
 function script(runtime: string, file: string, hint: string): Command | undefined {
@@ -42,14 +42,25 @@ function script(runtime: string, file: string, hint: string): Command | undefine
 
 export function echoServers(): Map<string, Command> {
   const c = compile("peers/epoll_echo.c", "epoll_echo") ?? skip("C", "apt install gcc");
-  const all: [string, Command | undefined][] = [
+  return installed([
     ["C", c ? (port) => [c, `${port}`] : undefined],
     ["Sluice epoll", sluiceEcho("epoll")],
-    ["Netty", netty()],
+    ["Netty", netty("NettyEcho")],
     ["Bun", script("bun", "peers/bun_echo.js", "npm install --global bun")],
     ["Deno loop", (port) => deno("peers/deno_loop_echo.ts", port)],
     ["Sluice Deno", sluiceEcho("deno")],
     ["node:net", script("node", "peers/node_echo.mjs", "install Node.js")],
-  ];
+  ]);
+}
+
+export function groupServers(): Map<string, Command> {
+  return installed([
+    ["Sluice epoll", (port) => deno("group_server.ts", "epoll", port)],
+    ["Netty", netty("NettyGroup")],
+    ["Sluice Deno", (port) => deno("group_server.ts", "deno", port)],
+  ]);
+}
+
+function installed(all: [string, Command | undefined][]): Map<string, Command> {
   return new Map(all.filter((entry): entry is [string, Command] => entry[1] !== undefined));
 }

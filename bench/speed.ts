@@ -1,32 +1,44 @@
 // The scenarios that measure rates and delays.
 import { EmbeddedChannel, LengthFieldBasedFrameDecoder, release, Unpooled } from "@sluice/net";
 import { drawChart } from "./chart.ts";
-import {
-  type Command,
-  deno,
-  load,
-  median,
-  output,
-  pinned,
-  printRace,
-  printTable,
-  race,
-  Server,
-  type Settings,
-  tryRun,
-} from "./harness.ts";
-import { echoServers, loadgen, skip, sluiceEcho, tlsLoadgen } from "./peers.ts";
+import { type Command, deno, median, output, pinned, printTable, Server, type Settings, tryRun } from "./harness.ts";
+import { echoServers, groupServers, loadgen, skip, sluiceEcho, tlsLoadgen } from "./peers.ts";
+import { type Generator, generator, printRace, race } from "./race.ts";
 
 export async function echo(settings: Settings & { chart?: string }): Promise<void> {
   const program = loadgen();
-  const shapes = ["64x256", "1000x256", "8x65536", "1x256"];
+  const shapes = ["64x256", "1000x256", "8x65536"];
   if (!program) return;
-  const results = await race(echoServers(), shapes, settings, load.bind(null, program));
-  for (const [shape, loads] of results) {
-    printRace(`Echo, connections × bytes: ${shape}`, loads, ["C", "Netty", "Bun", "Deno loop", "node:net"]);
+  for await (const [shape, results] of race(echoServers(), shapes, settings, generator(program))) {
+    printRace(`Echo, connections × bytes: ${shape}`, results, ["C", "Netty", "Bun", "Deno loop"]);
+    const title = "Echoes per second: 64 connections, 256 bytes, one thread";
+    if (settings.chart && shape === shapes[0]) await Deno.writeTextFile(settings.chart, drawChart(title, results));
   }
-  const title = "Echoes per second: 64 connections, 256 bytes, one thread";
-  if (settings.chart) await Deno.writeTextFile(settings.chart, drawChart(title, results.get(shapes[0])!));
+}
+
+export async function latency(settings: Settings): Promise<void> {
+  const program = loadgen();
+  if (!program) return;
+  for await (const [, results] of race(echoServers(), ["1x256"], settings, generator(program))) {
+    printRace("Echo of 256 bytes on one connection", results, ["C"]);
+  }
+}
+
+export async function connections(settings: Settings): Promise<void> {
+  const program = loadgen();
+  if (!program) return;
+  const servers = new Map([...echoServers()].filter(([name]) => /^(Sluice|Bun|Netty)/.test(name)));
+  for await (const [, results] of race(servers, ["32x64 new"], settings, generator(program))) {
+    printRace("A new connection for each echo of 64 bytes, 32 at a time", results, ["Bun"], "cpu");
+  }
+}
+
+export async function group(settings: Settings): Promise<void> {
+  const program = loadgen();
+  if (!program) return;
+  for await (const [, results] of race(groupServers(), ["1000x256 group"], settings, generator(program))) {
+    printRace("256 bytes to a group of 1,000, counted for each member", results, ["Netty"]);
+  }
 }
 
 export async function tls(settings: Settings): Promise<void> {
@@ -38,8 +50,8 @@ export async function tls(settings: Settings): Promise<void> {
     ["node:tls", (port) => deno("peers/tls_echo.ts", "node", port)],
     ["Deno.listenTls", (port) => deno("peers/tls_echo.ts", "deno", port)],
   ]);
-  for (const [shape, loads] of await race(servers, ["64x256"], settings, load.bind(null, program))) {
-    printRace(`TLS echo, all on Deno: ${shape}`, loads, ["node:tls"]);
+  for await (const [shape, results] of race(servers, ["64x256"], settings, generator(program))) {
+    printRace(`TLS echo, all on Deno: ${shape}`, results, ["node:tls"]);
   }
 }
 
@@ -49,8 +61,9 @@ export async function workers(settings: Settings): Promise<void> {
   for (const transport of ["epoll", "deno"]) {
     const busy = (threads: number): Command => (port) => deno("busy_server.ts", transport, threads, port);
     const servers = new Map([["1 worker", busy(1)], ["2 workers", busy(2)]]);
-    const results = await race(servers, ["64x256"], settings, (...run) => load(program, ...run, false), false);
-    printRace(`CPU-bound handler, ${transport} transport`, results.get("64x256")!, ["1 worker"]);
+    for await (const [, results] of race(servers, ["64x256"], settings, generator(program, false), false)) {
+      printRace(`CPU-bound handler, ${transport} transport`, results, ["1 worker"]);
+    }
   }
 }
 
@@ -61,14 +74,9 @@ export async function timers({ rounds, seconds }: Settings): Promise<void> {
   for (const transport of ["epoll", "deno"]) {
     const command: Command = (port) => deno("timer_server.ts", "--port", port, "--transport", transport);
     await using server = await Server.start(command, { stdout: "piped" });
-    const lines = server.process.stdout.pipeThrough(new TextDecoderStream()).getReader();
     const lateness = async (shape: string, seconds: number): Promise<string> => {
-      await load(program, server, shape, seconds);
-      server.process.kill("SIGUSR2");
-      for (;;) {
-        const match = /lateness (\S+)/.exec((await lines.read()).value!);
-        if (match) return Number(match[1]).toFixed(1);
-      }
+      await generator(program)(server, shape, seconds);
+      return (await server.ask("lateness")).toFixed(1);
     };
     await lateness("64x256", 2 * seconds);
     rows.push([transport, await lateness("64x256", rounds * seconds), await lateness("1000x256", rounds * seconds)]);
@@ -90,22 +98,17 @@ export async function redis(settings: Settings): Promise<void> {
     ["Sluice epoll", sluice("epoll")],
     ["Sluice Deno", sluice("deno")],
   ]);
-  const results = await race(
-    servers,
-    ["SET 1", "GET 1", "SET 16", "GET 16"],
-    settings,
-    async (server, shape, seconds) => {
-      const [test, depth] = shape.split(" ");
-      const requests = Math.round(seconds * (depth === "1" ? 120_000 : 1_200_000));
-      const command = `redis-benchmark -h 127.0.0.1 -p ${server.port} -t ${test} -P ${depth} -n ${requests} --csv`;
-      // The shell hides its warning about CONFIG, which the example lacks.
-      const row = (await output(pinned(1, ["sh", "-c", `${command} 2>/dev/null`]))).trim().split("\n").pop()!;
-      const cells = row.replaceAll('"', "").split(",").map(Number);
-      return { rate: cells[1], p99: cells[6] * 1000 };
-    },
-  );
-  for (const [shape, loads] of results) {
-    printRace(`redis-benchmark ${shape.replace(" ", " -P ")}`, loads, ["redis-server"]);
+  const generate: Generator = async (server, shape, seconds) => {
+    const [test, depth] = shape.split(" ");
+    const messages = Math.round(seconds * (depth === "1" ? 60_000 : 800_000));
+    const command = `redis-benchmark -h 127.0.0.1 -p ${server.port} -t ${test} -P ${depth} -n ${messages} --csv`;
+    // The shell hides its warning about CONFIG, which the example lacks.
+    const row = (await output(pinned(1, ["sh", "-c", `${command} 2>/dev/null`]))).trim().split("\n").pop()!;
+    const cells = row.replaceAll('"', "").split(",").map(Number);
+    return { messages, rate: cells[1], p50: cells[4] * 1000, p99: cells[6] * 1000 };
+  };
+  for await (const [shape, results] of race(servers, ["SET 1", "GET 1", "SET 16", "GET 16"], settings, generate)) {
+    printRace(`redis-benchmark ${shape.replace(" ", " -P ")}`, results, ["redis-server"]);
   }
 }
 
