@@ -1,6 +1,7 @@
 import { ByteBuf, internals } from "../buffer/byte_buf.ts";
 import { release, retain } from "../buffer/reference_counted.ts";
 import { describeType } from "../internal/errors.ts";
+import { sendBatcher } from "./_send_batches.ts";
 import { Channel } from "./channel.ts";
 import type { ChannelFuture } from "./loop/future.ts";
 import { DatagramPacket } from "./message/datagram_packet.ts";
@@ -57,7 +58,7 @@ export class ChannelGroup implements Iterable<Channel>, AsyncDisposable {
 
   /** Flushes every member. */
   flush(): this {
-    for (const member of this) member.flush();
+    inBatches([...this], (member) => member.flush());
     return this;
   }
 
@@ -85,13 +86,21 @@ export class ChannelGroup implements Iterable<Channel>, AsyncDisposable {
     // A composite is joined once, and not for each member.
     const joined = message instanceof ByteBuf && !internals.memory(message).isContiguous ? message.copy() : undefined;
     try {
-      return [...this]
-        .filter((member) => member.metadata.kind !== "listener" && (!filter || filter(member)))
-        .map((member) => member[method](shareOf(joined ?? message)));
+      const members = [...this].filter((member) => member.metadata.kind !== "listener" && (!filter || filter(member)));
+      const futures: ChannelFuture[] = [];
+      inBatches(members, (member) => futures.push(member[method](shareOf(joined ?? message))));
+      return futures;
     } finally {
       joined?.release();
       release(message);
     }
+  }
+}
+
+function inBatches(members: Channel[], write: (member: Channel) => unknown): void {
+  const { size } = sendBatcher;
+  for (let at = 0; at < members.length; at += size) {
+    sendBatcher.run(() => members.slice(at, at + size).forEach(write));
   }
 }
 

@@ -23,6 +23,9 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   #state = IDLE;
   #result: unknown;
   #reading: Promise<void> | undefined;
+  // A bound method takes less memory than an arrow function.
+  readonly #succeeded = this.#onResult.bind(this);
+  readonly #failed = this.#onError.bind(this);
 
   /** Starts one read, now or later. It then calls `follow`, unless `isStillWanted` says no. */
   protected abstract begin(): void;
@@ -32,6 +35,11 @@ export abstract class CompletionSocket<T> implements TransportSocket {
   protected abstract abandon(result: T | undefined): void;
   /** Closes the resource, which interrupts its operations, and returns the pending write. */
   protected abstract free(): Promise<void> | undefined;
+
+  /** Whether a read that failed should just be made again. */
+  protected isHarmless(_error: unknown): boolean {
+    return false;
+  }
 
   start(events: SocketEvents): void {
     this.events = events;
@@ -85,20 +93,20 @@ export abstract class CompletionSocket<T> implements TransportSocket {
     this.#next();
   }
 
-  readonly #succeeded = (result: T): void => {
+  #onResult(result: T): void {
     if (this.isClosed) return this.abandon(result);
     this.#state = DONE;
     this.#result = result;
     this.#notify();
-  };
+  }
 
-  readonly #failed = (error: unknown): void => {
+  #onError(error: unknown): void {
     this.abandon(undefined);
     if (this.isClosed) return;
-    this.#state = FAILED;
-    this.#result = error;
+    this.#state = this.isHarmless(error) ? IDLE : FAILED;
+    this.#result = this.#state === FAILED ? error : undefined;
     this.#notify();
-  };
+  }
 
   #notify(): void {
     if (this.#isReading && this.#state >= DONE) this.events.readable();

@@ -32,6 +32,7 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   #isAnswer = false;
   #writing: Promise<void> | undefined;
   #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
+  readonly #wrote = this.#onWritten.bind(this);
 
   /** `listening` is the address of the listener that accepted it. */
   constructor(conn: Deno.Conn, listening?: SocketAddress) {
@@ -137,7 +138,7 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
     return joined;
   }
 
-  readonly #wrote = (result: unknown): void => {
+  #onWritten(result: unknown): void {
     if (!this.#isAnswer) countCompletion();
     this.#outgoing?.release();
     this.#outgoing = undefined;
@@ -147,7 +148,7 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
     if (typeof result !== "number") return this.events.writable(result);
     this.#queue!.advance(result);
     this.events.writable();
-  };
+  }
 
   shutdownOutput(): Promise<void> {
     const closing = this.#conn.closeWrite();

@@ -1,6 +1,6 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { checkInteger, checkOptions } from "../../internal/checks.ts";
-import { describeType } from "../../internal/errors.ts";
+import { describeType, isReset } from "../../internal/errors.ts";
 import { lacksZone, localIpFor, zoneOf } from "../../internal/ip.ts";
 import { requireVersion } from "../../internal/runtime.ts";
 import { InetSocketAddress, type SocketAddress } from "../address/address.ts";
@@ -80,6 +80,11 @@ class DenoDatagramSocket extends CompletionSocket<[Uint8Array, Deno.NetAddr]> {
 
   get #zone(): string | undefined {
     return this.remoteAddress ? zoneOf(this.remoteAddress.ip) : this.#localZone;
+  }
+
+  /** Windows reports here that an earlier datagram was not delivered. */
+  protected override isHarmless(error: unknown): boolean {
+    return isReset(error);
   }
 
   protected abandon(): void {}

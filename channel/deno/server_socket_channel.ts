@@ -1,3 +1,4 @@
+import { isReset } from "../../internal/errors.ts";
 import { requireVersion } from "../../internal/runtime.ts";
 import { type SharedPort, type ThreadSupport, threadSupport } from "../_threads.ts";
 import { netPermission } from "../address/_permissions.ts";
@@ -36,19 +37,12 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
   }
 
   protected begin(): void {
-    this.follow(this.#accept());
+    this.follow(this.#listener.accept());
   }
 
-  async #accept(): Promise<Deno.Conn> {
-    for (;;) {
-      try {
-        return await this.#listener.accept();
-      } catch (error) {
-        // A peer that reset while it was queued is no fault of the listener.
-        const { NotConnected, ConnectionAborted, ConnectionReset } = Deno.errors;
-        if (![NotConnected, ConnectionAborted, ConnectionReset].some((type) => error instanceof type)) throw error;
-      }
-    }
+  /** A peer that reset while it was queued is no fault of the listener. */
+  protected override isHarmless(error: unknown): boolean {
+    return isReset(error);
   }
 
   protected finish(conn: Deno.Conn): Channel {

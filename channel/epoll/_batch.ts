@@ -50,6 +50,7 @@ export class Batch {
   #size = 0;
   #bytes = 0;
   #made = 0;
+  #isFinishing = false;
 
   constructor(direction: "receive" | "send") {
     this.#calls = new Calls(direction);
@@ -57,6 +58,11 @@ export class Batch {
 
   get isFull(): boolean {
     return this.#size === MOST_CALLS || this.#bytes >= BATCH_BYTES;
+  }
+
+  /** Whether the sockets are being told of their sends. Nothing may be added meanwhile. */
+  get isFinishing(): boolean {
+    return this.#isFinishing;
   }
 
   addReceive(member: BatchMember, { bytes, capacity }: Memory): void {
@@ -98,13 +104,14 @@ export class Batch {
     this.#made = this.#size;
   }
 
-  /** Nothing may be added while this runs. */
   finishSends(): void {
     if (this.#size === 0) return;
     this.send();
     const calls = this.#calls;
     const size = this.#reset();
+    this.#isFinishing = true;
     for (let i = 0; i < size; i++) this.#take(i).sent(calls.resultOf(i), calls.lengthOf(i));
+    this.#isFinishing = false;
   }
 
   #take(index: number): BatchMember {

@@ -1,4 +1,5 @@
 import { Queue } from "../../internal/queue.ts";
+import { setSendBatcher } from "../_send_batches.ts";
 import { log } from "../logger.ts";
 import { yieldThen } from "../loop/_yield.ts";
 import { Batch } from "./_batch.ts";
@@ -186,6 +187,24 @@ export class Poller implements ParkEvents {
       // Reading the clock costs as much as a small handler, so it is read after 2, 4, 8 and 16 events.
       if (done > 1 && (done & done - 1) === 0 && now() > deadline) break;
     }
+    this.#endBatch();
+  }
+
+  /** Runs code that writes to many sockets. A listener that a batch's sends call cannot begin another. */
+  static batchSends(write: () => void): void {
+    const poller = Poller.#current;
+    if (poller === undefined || poller.sends.isFinishing) return write();
+    const wasBatching = poller.#isBatching;
+    poller.#isBatching = true;
+    try {
+      write();
+    } finally {
+      poller.#endBatch();
+      poller.#isBatching = wasBatching;
+    }
+  }
+
+  #endBatch(): void {
     this.#isBatching = false;
     while (this.#closing.length > 0) closeFd(this.#closing.shift()!);
     this.sends.finishSends();
@@ -207,3 +226,5 @@ export class Poller implements ParkEvents {
     else closeFd(fd);
   }
 }
+
+setSendBatcher({ size: MOST_CALLS, run: Poller.batchSends });
