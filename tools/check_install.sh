@@ -31,3 +31,9 @@ for source in tarball clone; do
     done
   done
 done
+
+cd "$work/tarball"
+for entry in @sluice/net @sluice/net/epoll; do
+  refusal=$(node --input-type=module -e "await import('$entry').catch((error) => console.log(error.message))")
+  grep "it needs Deno" <<<"$refusal"
+done
