@@ -1,5 +1,5 @@
 // `Deno.resolveDns` gives the same `NotFound` for a missing name as for a server that fails or refuses. Only the reply's
-// header tells them apart, so the question is sent once more to read that. No record is ever taken from this reply.
+// code tells them apart, so the question is sent once more to read that. No address is ever taken from this reply.
 import { abortable } from "../internal/abort.ts";
 import { joinHostPort, localIpFor } from "../internal/ip.ts";
 import { newUdpSocket } from "../internal/udp.ts";
@@ -11,35 +11,47 @@ const NO_ERROR = 0;
 const NO_SUCH_NAME = 3;
 const FAILURES: Record<number, string> = { 1: "FORMERR", 2: "SERVFAIL", 4: "NOTIMP", 5: "REFUSED" };
 
-/** The failure that the server reports for a question. It is undefined too where that cannot be found out. */
+/** How the server fails on a question that found nothing. It is undefined too where the program may not find out. */
 export async function serverFailure(question: Question, signal: AbortSignal): Promise<Error | undefined> {
-  const code = await responseCode(question, signal).catch(() => NO_ERROR);
-  if (code === NO_ERROR || code === NO_SUCH_NAME) return undefined;
-  return new Error(`the name server ${question.nameServer!.ipAddr} answered ${FAILURES[code] ?? `with code ${code}`}`);
+  const fault = await askAgain(question, signal).catch(() => undefined);
+  return fault === undefined ? undefined : new Error(`the name server ${question.nameServer!.ipAddr} ${fault}`);
 }
 
-async function responseCode(question: Question, signal: AbortSignal): Promise<number> {
-  if (!question.nameServer || signal.aborted) return NO_ERROR;
+async function askAgain(question: Question, signal: AbortSignal): Promise<string | undefined> {
+  if (!question.nameServer || signal.aborted) return undefined;
   const { ipAddr, port } = question.nameServer;
   const local = localIpFor(ipAddr);
   const host = joinHostPort(local, 0);
-  if (Deno.permissions.querySync({ name: "net", host }).state !== "granted") return NO_ERROR;
+  if (Deno.permissions.querySync({ name: "net", host }).state !== "granted") return undefined;
   const request = encode(question);
   const socket = newUdpSocket(ipAddr);
-  const code = Promise.withResolvers<number>();
-  const timer = setTimeout(code.resolve, WAIT_MILLIS, NO_ERROR);
-  socket.on("error", () => code.resolve(NO_ERROR));
+  const fault = Promise.withResolvers<string | undefined>();
+  const timer = setTimeout(fault.resolve, WAIT_MILLIS, "did not confirm that there is no record");
+  socket.on("error", () => fault.resolve(undefined));
   socket.on("message", (reply, from) => {
     const isOurs = from.port === port && reply.length >= 12 && reply[0] === request[0] && reply[1] === request[1];
-    if (isOurs) code.resolve(reply[3] & 0xf);
+    if (isOurs) fault.resolve(faultOf(reply, request.length, TYPES[question.type]));
   });
   try {
     socket.bind({ address: local, port: 0, exclusive: true });
     socket.send(request, port, ipAddr);
-    return await abortable(code.promise, signal);
+    return await abortable(fault.promise, signal);
   } finally {
     clearTimeout(timer);
     await new Promise<void>((resolve) => socket.close(resolve));
+  }
+}
+
+function faultOf(reply: Uint8Array, answersAt: number, type: number): string | undefined {
+  const code = reply[3] & 0xf;
+  if (code !== NO_ERROR && code !== NO_SUCH_NAME) return `answered ${FAILURES[code] ?? `with code ${code}`}`;
+  const short = (at: number): number => reply[at] << 8 | reply[at + 1];
+  for (let left = short(6), at = answersAt; left > 0 && at < reply.length; left--) {
+    // A name ends with an empty label or with a pointer. Its type, class, lifetime and length follow.
+    while (reply[at] > 0 && reply[at] < 0xc0) at += reply[at] + 1;
+    at += reply[at] === 0 ? 1 : 2;
+    if (short(at) === type) return "failed, and has since recovered";
+    at += 10 + short(at + 8);
   }
 }
 

@@ -130,7 +130,7 @@ async function awaitLate(family: Family, asking: Promise<unknown>, stop: AbortCo
     await asking;
     if (family.failure === undefined) return family.ips;
     const isAbsent = isNotFound(family.failure) && !await serverFailure(family.question, stop.signal);
-    return isAbsent ? [] : undefined;
+    return isAbsent && !stop.signal.aborted ? [] : undefined;
   } finally {
     clearTimeout(timer);
     stop.abort();

@@ -7,6 +7,11 @@ import type { AcceptedSocket, Transport } from "../transport.ts";
 import { explainLookup, toDeno } from "./_addresses.ts";
 import { DenoStream } from "./_stream.ts";
 
+/** With unread input a close is a reset, provided that the FIN which Deno sends first is stuck behind unsent output. */
+async function reset(selfConnected: Deno.Conn): Promise<void> {
+  await selfConnected.write(new Uint8Array(8 << 20)).finally(() => selfConnected.close());
+}
+
 export const DENO_STREAM: Transport = {
   name: "DenoSocketChannel",
   kind: "stream",
@@ -26,7 +31,7 @@ export const DENO_STREAM: Transport = {
       const conn = await Deno.connect({ ...toDeno(address), signal: stop.signal });
       const stream = new DenoStream(conn);
       if (!isSelfConnected(stream)) return stream;
-      await conn.write(new Uint8Array(1)).finally(() => conn.close()); // With unread input, a close is a reset.
+      await reset(conn);
       throw selfConnectError();
     } catch (error) {
       throw explainLookup(address, error);

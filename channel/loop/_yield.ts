@@ -28,11 +28,6 @@ export function yieldThen(task: () => void): void {
   expectCount();
 }
 
-/** Says that Deno has had nothing to do for a moment, and so has looked at its sockets. */
-export function noteRest(): void {
-  if (state === "running") startRun();
-}
-
 function startRun(): void {
   state = "running";
   turns = 0;

@@ -1,0 +1,224 @@
+// No connection waits for more than a few rounds of the others. Waits are counted in the others' messages, not in time.
+import { assert, assertEquals, assertRejects } from "@std/assert";
+import * as net from "@sluice/net";
+import { Epoll } from "@sluice/net/epoll";
+import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
+import { Probe } from "../support/probe.ts";
+import { Child, script } from "../support/process.ts";
+import { DENO, echo, EPOLL, eventually, type Options, type Scope, test, testEachTransport } from "../support/scope.ts";
+
+const O = net.ChannelOption;
+const noEpoll = !Epoll.isAvailable;
+const block = (millis: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis);
+
+for (const server of [DENO, EPOLL]) {
+  test(
+    `${server.name}: 400 busy connections are served in turn, each with its own bytes`,
+    async (t) => {
+      const count = 400, total = 20 * count, last = Array(count).fill(0), done = Promise.withResolvers<void>();
+      const address = await t.listen(echo), clients = [];
+      let echoes = 0, longest = 0, wrong = 0;
+      for (let i = 0; i < count; i++) {
+        const channelRead = (ctx: net.ChannelHandlerContext, buf: net.ByteBuf) => {
+          if (buf.getInt(0) !== i || buf.getInt(4) !== last[i]) wrong++;
+          if (echoes === total) return buf.release(), done.resolve();
+          longest = Math.max(longest, ++echoes - last[i]);
+          ctx.writeAndFlush(buf.setInt(4, last[i] = echoes));
+        };
+        clients.push(await t.client({ channelRead, exceptionCaught() {} }).connect(address));
+      }
+      clients.forEach((client, i) => client.writeAndFlush(client.alloc.buffer().writeInt(i).writeInt(0)));
+      await done.promise;
+      const rounds = Math.max(longest, total - Math.min(...last)) / count;
+      assert(rounds < 4, `${rounds} rounds`);
+      assertEquals(wrong, 0);
+    },
+    { ...server, client: EPOLL.client },
+    noEpoll,
+  );
+}
+
+test("deno: 300 connections that only send take turns", async (t) => {
+  const count = 300, sent = Array(count).fill(0), done = Promise.withResolvers<void>(), members: net.Channel[] = [];
+  const address = await t.listen((channel) => members.push(channel));
+  for (let i = 0; i < count; i++) await t.dial(address);
+  await eventually(() => members.length === count);
+  const send = (i: number): unknown =>
+    Math.max(...sent) === 40
+      ? done.resolve()
+      : members[i].writeAndFlush(utf8("x")).addListener(() => (sent[i]++, send(i)));
+  members.forEach((_, i) => send(i));
+  await done.promise;
+  assert(Math.min(...sent) >= 20, `${Math.min(...sent)} against 40`);
+  for (const member of members) member.abort();
+});
+
+testEachTransport("a flood with a slow handler does not keep Deno from looking at its other sockets", async (t) => {
+  const other = t.stack.use(Deno.listen({ hostname: "127.0.0.1", port: 0 }));
+  const [near, far] = await Promise.all([
+    t.dial(new net.InetSocketAddress("127.0.0.1", other.addr.port)),
+    other.accept(),
+  ]);
+  let reads = 0;
+  const slow = {
+    channelRead(_ctx: unknown, buf: net.ByteBuf) {
+      if (++reads === 5) near.write(utf8("x"));
+      buf.release();
+      block(4);
+    },
+  };
+  const options: Options = [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(1)], [O.MAX_MESSAGES_PER_READ, 1]];
+  const { client, server } = await t.pair({ handlers: [slow], server: options });
+  client.writeAndFlush(payload(200));
+  await t.stack.use(far).read(new Uint8Array(1));
+  assert(reads < 15, `${reads} reads`);
+  server.abort();
+});
+
+test("a chain of slow tasks does not keep Deno from looking at its sockets", async (t) => {
+  const { client, atServer } = await t.pair(), loop = t.group.next(), done = Promise.withResolvers<void>();
+  let tasks = 0;
+  const task = () => {
+    if (++tasks === 200) client.writeAndFlush(utf8("x"));
+    block(0.05);
+    if (atServer.length > 0) done.resolve();
+    else loop.execute(task);
+  };
+  loop.execute(task);
+  await done.promise;
+  assert(tasks < 1500, `${tasks} tasks`);
+});
+
+/** A room whose first member sends lines, and whose second reads them at once. */
+async function room(t: Scope, options: Options, serve: (channel: net.Channel, room: net.ChannelGroup) => unknown) {
+  const members = new net.ChannelGroup();
+  const address = await t.listen((channel) => {
+    members.add(channel);
+    channel.pipeline.addLast(new net.LineBasedFrameDecoder(), new net.StringDecoder(), new net.StringEncoder());
+    return serve(channel, members);
+  }, options);
+  const [sender, reader] = [await t.dial(address), await t.dial(address)];
+  await eventually(() => members.size === 2);
+  return { members, sender, received: readAll(reader) };
+}
+
+const LINES = Array.from({ length: 30_000 }, (_, i) => `${i % 10}\n`).join("");
+const POLICIES = {
+  "a limit": { options: [[O.MAX_PENDING_WRITE_BYTES, 20_000]] as Options, wants: () => true },
+  "a filter": { options: [], wants: (member: net.Channel) => member.isWritable },
+};
+
+for (const [policy, { options, wants }] of Object.entries(POLICIES)) {
+  for (const style of ["handler", "loop"]) {
+    testEachTransport(`a burst of lines from a ${style} reaches a fast member under ${policy}`, async (t) => {
+      let handled = 0;
+      const { members, sender, received } = await room(t, options, async (channel, members) => {
+        const send = (line: string) => {
+          handled++;
+          members.writeAndFlush(`${line}\n`, (member) => member !== channel && wants(member));
+        };
+        if (style === "handler") channel.pipeline.addLast({ channelRead: (_ctx, line: string) => send(line) });
+        else for await (const line of net.messages<string>(channel)) send(line);
+      });
+      await new Blob([LINES]).stream().pipeTo(sender.writable);
+      await eventually(() => handled === LINES.length / 2);
+      await members.close();
+      assertSameBytes(await received, utf8(LINES));
+    });
+  }
+}
+
+testEachTransport("a shutdown during a burst handles the lines that were read", async (t) => {
+  let handled = 0;
+  const options: Options = [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(8000)]];
+  const { sender, received } = await room(t, options, (channel, members) =>
+    channel.pipeline.addLast({
+      channelRead() {
+        if (++handled === 10) t.group.shutdownGracefully();
+        members.writeAndFlush("x", (member) => member !== channel);
+      },
+    }));
+  await sender.write(utf8(LINES.slice(0, 6000)));
+  await received;
+  assertEquals(handled, 3000);
+});
+
+testEachTransport(
+  "a loop of small writes is charged for its bytes, and a member that stays full is not spared",
+  async (t) => {
+    const { server, atClient, client } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 100_000]] });
+    for (let i = 0; i < 20_000; i++) server.writeAndFlush(utf8("abc"));
+    await atClient.received(60_000);
+    client.config.autoRead = false;
+    const outcome = server.writeAndFlush(payload(32 << 20)).addListener(() => {});
+    await assertRejects(() => server.writeAndFlush(utf8("x")), net.WriteOverflowError);
+    assert(!outcome.isSuccess);
+    client.abort();
+  },
+);
+
+testEachTransport("a member that does not read holds a sender up only once", async (t) => {
+  const { server: deaf, client } = await t.pair({ client: [[O.AUTO_READ, false]] });
+  const turnsSeen = new Set<number>();
+  let turn = 0, handled = 0;
+  deaf.writeAndFlush(payload(32 << 20)).addListener(() => {});
+  const { client: sender } = await t.pair({
+    handlers: [new net.FixedLengthFrameDecoder({ frameLength: 1 }), {
+      channelRead(_ctx, buf) {
+        if (!turnsSeen.has(turn)) setImmediate(() => turn++);
+        turnsSeen.add(turn);
+        handled++;
+        deaf.writeAndFlush(buf).addListener(() => {});
+      },
+    }],
+  });
+  sender.writeAndFlush(payload(1000));
+  await eventually(() => handled === 1000);
+  assert(turnsSeen.size < 100, `${turnsSeen.size} turns`);
+  for (const channel of [deaf, client]) channel.abort();
+});
+
+test(
+  "epoll: connections are served while all of Deno's 32 threads are blocked",
+  async (t) => {
+    const source =
+      `const { symbols } = Deno.dlopen("libc.so.6", { pause: { parameters: [], result: "i32", nonblocking: true } });
+    const server = await new net.ServerBootstrap().group(new net.EventLoopGroup()).channel(epoll.EpollServerSocketChannel)
+      .childHandler({ channelRead: (ctx, message) => ctx.writeAndFlush(message) }).bind("127.0.0.1", 0);
+    for (let i = 0; i < 40; i++) symbols.pause();
+    console.log("Listening on " + server.localAddress);`;
+    const probe = new Probe(), port = await t.stack.use(new Child(script(source, "-A"))).port();
+    const client = await t.client(probe).connect("127.0.0.1", port);
+    for (let i = 1; i <= 5; i++) {
+      await new Promise((resolve) => setTimeout(resolve, i)); // The poller parks.
+      client.writeAndFlush(utf8("x"));
+      await probe.received(i);
+    }
+    assertEquals(probe.text, "xxxxx");
+  },
+  DENO,
+  noEpoll,
+);
+
+test(
+  "epoll: lingering closes take none of those threads, and end at their time or at a reset",
+  async (t) => {
+    const deaf: net.Channel[] = [], address = await t.listen((channel) => deaf.push(channel), [[O.AUTO_READ, false]]);
+    const linger = async (seconds: number) => {
+      const channel = await t.client({}, [[O.SO_LINGER, seconds], [O.SO_SNDBUF, 200_000]]).connect(address);
+      channel.writeAndFlush(payload(1 << 20)).addListener(() => {});
+      return { closed: channel.abort() };
+    };
+    const long = [];
+    while (long.length < 40) long.push((await linger(60)).closed);
+    const { closed } = await linger(1);
+    await Deno.stat(".");
+    assert(!closed.isDone);
+    await closed;
+    assert(long.every(({ isDone }) => !isDone));
+    for (const channel of deaf) channel.abort();
+    await Promise.all(long);
+  },
+  EPOLL,
+  noEpoll,
+);
