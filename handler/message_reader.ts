@@ -7,7 +7,7 @@ import { DecoderError } from "../codec/errors.ts";
 import type { AbortOptions } from "../internal/abort.ts";
 import { checkInteger, checkOptions } from "../internal/checks.ts";
 import { discard } from "../internal/counted.ts";
-import { isFatal } from "../internal/errors.ts";
+import { isFatal, isReset, messageOf } from "../internal/errors.ts";
 import { LinkedList } from "../internal/linked_list.ts";
 import { Queue } from "../internal/queue.ts";
 
@@ -271,7 +271,11 @@ export class MessageReader<T = unknown> implements ChannelHandler<T>, AsyncItera
       if (unseen.length === 0) return;
       for (const failure of unseen) failure.isUnseen = false;
       const count = unseen.length > 1 ? `${unseen.length} errors, of which this is the first,` : "an error";
-      log("warn", `Nobody received ${count} from the MessageReader of ${this.#ctx!.channel}`, unseen[0].error);
+      const { channel } = this.#ctx!;
+      const line = `Nobody received ${count} from the MessageReader of ${channel}`;
+      const isRoutine = isReset(channel.closeCause) && unseen.every(({ error }) => isReset(error));
+      if (isRoutine) log("debug", `${line}: ${messageOf(unseen[0].error)}`);
+      else log("warn", line, unseen[0].error);
     });
   }
 }

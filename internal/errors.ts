@@ -1,4 +1,4 @@
-/** The codes that Deno's error classes stand for, where an error has none of its own, as may be on Windows. */
+/** The codes that Deno's error classes stand for on every system. */
 const CODES: ReadonlyMap<unknown, string> = new Map([
   [Deno.errors.AddrInUse, "EADDRINUSE"],
   [Deno.errors.AddrNotAvailable, "EADDRNOTAVAIL"],
@@ -15,7 +15,7 @@ const RESETS: readonly unknown[] = ["ECONNRESET", "EPIPE", "ECONNABORTED", "ENOT
 
 export function codeOf(error: unknown): string | undefined {
   const code = (error as { code?: unknown } | null | undefined)?.code;
-  return typeof code === "string" ? code : CODES.get(error?.constructor);
+  return CODES.get(error?.constructor) ?? (typeof code === "string" ? code : undefined);
 }
 
 /** Whether a socket's error says that the peer has gone without a goodbye. */

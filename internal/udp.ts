@@ -1,4 +1,5 @@
 import type { Socket } from "node:dgram";
+import { joinHostPort } from "./ip.ts";
 
 /**
  * A UDP socket for IP literals, which needs no unstable flag. Its look-ups answer at once, so that a missing permission
@@ -10,4 +11,24 @@ export function newUdpSocket(ip: string): Socket {
     type: `udp${family}`,
     lookup: (literal, _options, found) => found(null, literal, family),
   });
+}
+
+/** Whether the program may bind a free UDP port of an address. */
+export function mayBindUdp(ip: string): boolean {
+  return Deno.permissions.querySync({ name: "net", host: joinHostPort(ip, 0) }).state === "granted";
+}
+
+/** Whether so many descriptors are known to be free. The only way to find out is to take them. */
+export async function hasSpareDescriptors(count: number): Promise<boolean> {
+  const address = "127.0.0.1";
+  if (!mayBindUdp(address)) return false;
+  const sockets = Array.from({ length: count }, () => newUdpSocket(address).on("error", () => {}));
+  try {
+    for (const socket of sockets) socket.bind({ address, port: 0, exclusive: true }).address();
+    return true;
+  } catch {
+    return false;
+  } finally {
+    await Promise.all(sockets.map((socket) => new Promise<void>((resolve) => socket.close(resolve))));
+  }
 }

@@ -1,5 +1,9 @@
-// DNS queries through `Deno.resolveDns` that can always be stopped.
+// DNS queries through `Deno.resolveDns` that can be stopped.
 import { abortable } from "../internal/abort.ts";
+import { hasSpareDescriptors } from "../internal/udp.ts";
+
+/** Several times what a thread needs, since a busy server may take some while it starts. */
+const SPARE_DESCRIPTORS = 48;
 
 /** A DNS server, in the form that `Deno.resolveDns` takes. */
 export interface NameServer {
@@ -29,7 +33,11 @@ export async function query<T extends RecordType>(question: Question<T>, signal:
     return await Deno.resolveDns(name, type, { nameServer, signal }) as Records[T];
   } catch (error) {
     if (!(error instanceof Deno.errors.TimedOut)) throw error;
-    return await PatientThread.ask(question, signal) as Records[T];
+    // Deno panics if a thread cannot get its descriptors. A query that outlasts a shutdown is the lesser harm.
+    const hasThread = PatientThread.isRunning || await hasSpareDescriptors(SPARE_DESCRIPTORS);
+    signal.throwIfAborted();
+    if (hasThread) return await PatientThread.ask(question, signal) as Records[T];
+    return await abortable(Deno.resolveDns(name, type, { nameServer }), signal) as Records[T];
   }
 }
 
@@ -67,8 +75,11 @@ class PatientThread {
     };
   }
 
+  static get isRunning(): boolean {
+    return PatientThread.#current !== undefined;
+  }
+
   static async ask(question: Question, signal: AbortSignal): Promise<unknown> {
-    signal.throwIfAborted();
     PatientThread.#current ??= new PatientThread();
     const thread = PatientThread.#current;
     const id = thread.#asked++;

@@ -1,8 +1,8 @@
 // `Deno.resolveDns` gives the same `NotFound` for a missing name as for a server that fails or refuses. Only the reply's
 // code tells them apart, so the question is sent once more to read that. No address is ever taken from this reply.
 import { abortable } from "../internal/abort.ts";
-import { joinHostPort, localIpFor } from "../internal/ip.ts";
-import { newUdpSocket } from "../internal/udp.ts";
+import { localIpFor } from "../internal/ip.ts";
+import { mayBindUdp, newUdpSocket } from "../internal/udp.ts";
 import type { Question } from "./_query.ts";
 
 const WAIT_MILLIS = 1000;
@@ -11,6 +11,10 @@ const NO_ERROR = 0;
 const NO_SUCH_NAME = 3;
 const FAILURES: Record<number, string> = { 1: "FORMERR", 2: "SERVFAIL", 4: "NOTIMP", 5: "REFUSED" };
 
+export function mayAskAgain({ nameServer }: Question): boolean {
+  return nameServer !== undefined && mayBindUdp(localIpFor(nameServer.ipAddr));
+}
+
 /** How the server fails on a question that found nothing. It is undefined too where the program may not find out. */
 export async function serverFailure(question: Question, signal: AbortSignal): Promise<Error | undefined> {
   const fault = await askAgain(question, signal).catch(() => undefined);
@@ -18,11 +22,8 @@ export async function serverFailure(question: Question, signal: AbortSignal): Pr
 }
 
 async function askAgain(question: Question, signal: AbortSignal): Promise<string | undefined> {
-  if (!question.nameServer || signal.aborted) return undefined;
-  const { ipAddr, port } = question.nameServer;
-  const local = localIpFor(ipAddr);
-  const host = joinHostPort(local, 0);
-  if (Deno.permissions.querySync({ name: "net", host }).state !== "granted") return undefined;
+  if (!mayAskAgain(question) || signal.aborted) return undefined;
+  const { ipAddr, port } = question.nameServer!;
   const request = encode(question);
   const socket = newUdpSocket(ipAddr);
   const fault = Promise.withResolvers<string | undefined>();
@@ -33,7 +34,7 @@ async function askAgain(question: Question, signal: AbortSignal): Promise<string
     if (isOurs) fault.resolve(faultOf(reply, request.length, TYPES[question.type]));
   });
   try {
-    socket.bind({ address: local, port: 0, exclusive: true });
+    socket.bind({ address: localIpFor(ipAddr), port: 0, exclusive: true });
     socket.send(request, port, ipAddr);
     return await abortable(fault.promise, signal);
   } finally {

@@ -5,7 +5,7 @@ import { checkOptions } from "../internal/checks.ts";
 import { messageOf } from "../internal/errors.ts";
 import { type LateAnswer, lateListeners } from "./_late_answers.ts";
 import { type NameServer, query, type Question } from "./_query.ts";
-import { serverFailure } from "./_response_code.ts";
+import { mayAskAgain, serverFailure } from "./_response_code.ts";
 import { inServiceOrder } from "./_service_order.ts";
 import { InetNameResolver } from "./name_resolver.ts";
 
@@ -56,7 +56,7 @@ export class DefaultNameResolver extends InetNameResolver {
 
   /**
    * The hosts and ports of a service, such as `_ldap._tcp.example.com`, in the order to try them: by priority, and
-   * within one by a new draw by weight. The hosts are not resolved.
+   * within one by a new draw by weight. The hosts are not resolved, and end with a dot so that no search domain applies.
    */
   async resolveService(name: string, { signal }: AbortOptions = {}): Promise<InetSocketAddress[]> {
     const question = { name: new ServiceAddress(name).name, type: "SRV", nameServer: this.#nameServer } as const;
@@ -67,7 +67,7 @@ export class DefaultNameResolver extends InetNameResolver {
       });
       const offered = records.filter(({ target }) => target !== ".");
       if (offered.length === 0) throw new UnknownHostError(`Cannot resolve ${name}: the service is not offered`);
-      return inServiceOrder(offered).map(({ target, port }) => new InetSocketAddress(target.replace(/\.$/, ""), port));
+      return inServiceOrder(offered).map(({ target, port }) => new InetSocketAddress(target, port));
     } finally {
       stop.abort();
     }
@@ -151,7 +151,8 @@ async function explain(
     (await Promise.all(outcomes.map(({ question }) => serverFailure(question, signal)))).find(Boolean);
   signal.throwIfAborted();
   const [{ question, failure }] = outcomes;
-  const doubt = question.nameServer ? "" : ", or the name server failed";
-  const reason = fault ? messageOf(fault) : absence + doubt;
+  const doubt = mayAskAgain(question) ? "" : ", or the name server failed";
+  const hint = question.name.includes("_") && question.type !== "SRV" ? ". Only the system resolves a name with _" : "";
+  const reason = fault ? messageOf(fault) + hint : absence + doubt;
   return new UnknownHostError(`Cannot resolve ${question.name}: ${reason}`, { cause: fault ?? failure });
 }

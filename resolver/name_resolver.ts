@@ -68,8 +68,10 @@ export abstract class InetNameResolver extends SimpleNameResolver<string> {
     if (!ascii) throw new UnknownHostError(`Cannot resolve ${Deno.inspect(name)}: not a host name`);
     if (!isLocalhost(ascii)) return await super.resolveAll(ascii, options);
     try {
-      const ips = leavesLocalhostToSystem.has(this) ? await super.resolveAll(ascii.replace(/\.$/, ""), options) : [];
-      if (ips.some((ip) => !LOOPBACK.includes(ip))) return ips;
+      const bare = ascii.replace(/\.$/, "");
+      const ips = leavesLocalhostToSystem.has(this) ? await super.resolveAll(bare, options) : [];
+      // Many a hosts file lists localhost itself for only one family.
+      if (ips.some((ip) => bare !== "localhost" || !LOOPBACK.includes(ip))) return ips;
     } catch {
       options.signal?.throwIfAborted();
     }

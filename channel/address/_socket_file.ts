@@ -1,11 +1,15 @@
-import { codeOf } from "../../internal/errors.ts";
+import { attempt, codeOf } from "../../internal/errors.ts";
 import { absolutePath } from "../../internal/path.ts";
+
+/** The closes that may still remove whatever file is at their path. */
+export const closingPaths: Map<string, Promise<unknown>> = new Map();
 
 /**
  * Binds a Unix socket. A socket file that nobody listens on, as a crash leaves behind, is replaced; a live one, or any
  * other kind of file, is left alone.
  */
 export async function bindSocketFile<T>(path: string, bind: () => T, probe: () => Promise<unknown>): Promise<T> {
+  if (closingPaths.size > 0) await closingPaths.get(absolutePath(path));
   try {
     return bind();
   } catch (error) {
@@ -15,6 +19,12 @@ export async function bindSocketFile<T>(path: string, bind: () => T, probe: () =
     if (!isStale || !before.remove()) throw error;
     return bind();
   }
+}
+
+const listening = new Set<SocketFile>();
+
+function removeAll(): void {
+  for (const file of listening) attempt(() => file.remove(), () => {});
 }
 
 /** The file that is at a path now, told apart from any that later takes its place. */
@@ -27,20 +37,23 @@ export class SocketFile {
     this.#info = Deno.lstatSync(path);
   }
 
-  /** The file of a listener, unless its socket is abstract or no Unix socket. */
-  static of(path: string | undefined): SocketFile | undefined {
-    return path && !path.startsWith("\0") ? new SocketFile(path) : undefined;
+  /** The file of a listener, unless its socket is abstract or no Unix socket. It is removed at the latest at exit. */
+  static ofListener(path: string | undefined): SocketFile | undefined {
+    if (!path || path.startsWith("\0")) return undefined;
+    const file = new SocketFile(path);
+    if (listening.size === 0) process.on("exit", removeAll);
+    listening.add(file);
+    return file;
   }
 
   get isSocket(): boolean {
     return this.#info.isSocket === true;
   }
 
-  /** Whether a path has a file, and it is not this one. */
-  isOtherAt(path: string): boolean {
+  get #isReplaced(): boolean {
     const known = this.#info;
     try {
-      const { ino, dev, birthtime } = Deno.lstatSync(path);
+      const { ino, dev, birthtime } = Deno.lstatSync(this.path);
       return ino !== known.ino || dev !== known.dev || birthtime?.getTime() !== known.birthtime?.getTime();
     } catch (error) {
       if (error instanceof Deno.errors.NotFound) return false;
@@ -50,7 +63,8 @@ export class SocketFile {
 
   /** Removes the file, and returns true, unless another has taken its place. */
   remove(): boolean {
-    if (this.isOtherAt(this.path)) return false;
+    if (listening.delete(this) && listening.size === 0) process.off("exit", removeAll);
+    if (this.#isReplaced) return false;
     try {
       Deno.removeSync(this.path);
     } catch (error) {

@@ -1,27 +1,27 @@
 import type { Core } from "./_core.ts";
-import { ENTRY_OVERHEAD } from "./_write_queue.ts";
 
-/** The most bookkeeping that all of a thread's bursts may leave out of `MAX_PENDING_WRITE_BYTES`. */
-const MOST_EXCUSED = 16 << 20;
+/** How far all of a thread's bursts together may go past `MAX_PENDING_WRITE_BYTES`. */
+const MOST_EXCESS = 16 << 20;
 
 const bursts = new Map<Core, Burst>();
 /** How much a channel had sent when its socket was found to be full. */
 const fullAt = new WeakMap<Core, number>();
-let allExcused = 0;
+let allExcess = 0;
 
 /**
  * Flushed writes that pile up before their socket could be tried. A transport reports a write only after the running
  * code has returned, so one read of many short messages could overflow a peer that takes everything at once.
  *
  * While there is a burst, the decoder that causes it stops until the sockets have had their turn. Code that cannot be
- * stopped is charged only for its bytes. A burst ends when the queue is short again, or the socket proves to be full.
+ * stopped may go past the channel's limit meanwhile, as the kernel would have taken its bytes. A burst ends when the queue
+ * is short again, or when the socket proves to be full, and then the limit holds.
  */
 export class Burst {
   /** Changes whenever a burst grows. */
   static growth = 0;
   readonly #core: Core;
   #sent: number;
-  #excused = 0;
+  #excess = 0;
 
   private constructor(core: Core) {
     this.#core = core;
@@ -33,39 +33,43 @@ export class Burst {
     return bursts.size > 0;
   }
 
-  /** Follows a flush that finds the socket busy with an earlier one. */
+  /** Follows a flush that finds the socket busy with an earlier one, or that a handler such as TLS may hold up. */
   static flushed(core: Core): void {
-    if (!isLong(core) || fullAt.get(core) === core.output.sent) return;
-    const burst = bursts.get(core) ?? new Burst(core);
-    bursts.set(core, burst);
+    if (!isLong(core) || core.transport.kind !== "stream" || fullAt.get(core) === core.output.sent) return;
+    if (!bursts.has(core)) bursts.set(core, new Burst(core));
     Burst.growth = (Burst.growth + 1) & 0x3fffffff;
-    if (allExcused < MOST_EXCUSED) burst.#excuse(burst.#excused + ENTRY_OVERHEAD);
   }
 
-  /** The pending bytes that do not count towards a channel's limit. */
-  static excusedOf(core: Core): number {
+  /** Whether a channel that is past its limit may take another write. A limit below the water mark is meant strictly. */
+  static spares(core: Core): boolean {
     const burst = bursts.get(core);
-    return burst && core.output.pending > core.settings.waterMark.high ? burst.#excused : 0;
+    if (burst === undefined || core.settings.maxPending < core.settings.waterMark.high) return false;
+    burst.#account(excessOf(core));
+    return allExcess <= MOST_EXCESS;
   }
 
-  #excuse(bytes: number): void {
-    allExcused += bytes - this.#excused;
-    this.#excused = bytes;
+  #account(excess: number): void {
+    allExcess += excess - this.#excess;
+    this.#excess = excess;
   }
 
   #review(): void {
     const core = this.#core;
-    const { sent, pending, isBlocked } = core.output;
+    const { sent, hasUnsent } = core.output;
     const hasMoved = sent !== this.#sent;
     this.#sent = sent;
-    if (hasMoved && isBlocked && isLong(core)) {
-      this.#excuse(Math.min(this.#excused, pending));
-      return core.loop.afterRound(() => this.#review());
-    }
+    this.#account(Math.min(this.#excess, excessOf(core)));
+    if (hasMoved && hasUnsent && isLong(core)) return core.loop.afterRound(() => this.#review());
+    const isOver = this.#excess > 0;
     if (!hasMoved) fullAt.set(core, sent);
-    this.#excuse(0);
+    this.#account(0);
     bursts.delete(core);
+    if (isOver) core.output.overflow();
   }
+}
+
+function excessOf({ output, settings }: Core): number {
+  return settings.maxPending > 0 ? Math.max(0, output.pending - settings.maxPending) : 0;
 }
 
 /** Whether a queue is halfway to where its channel becomes unwritable, or overflows. */

@@ -288,7 +288,7 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident, T
     this.#ends = socket;
     if (isReady) this.enterLink("ready");
     if (!isNew) return;
-    prepareForExhaustion(this.transport.kind === "listener");
+    prepareForExhaustion(this.transport.kind !== "stream" && socket.remoteAddress === undefined);
     socket.start(this);
     this.#parts.config?.applyToSocket();
   }

@@ -28,10 +28,14 @@ export class LastInput {
   #awaitSilence(looksLeft: number): void {
     const core = this.#core;
     const before = core.input.lateBytes;
-    if (core.phase !== "failing") return;
-    this.#deadline = Deadline.after(core.loop, SILENCE_MILLIS, () => {
+    const look = (): void => {
+      if (core.phase === "failing") core.readable();
+      if (core.phase !== "failing") return;
       if (core.input.lateBytes > before && looksLeft > 0) this.#awaitSilence(looksLeft - 1);
       else core.closeForcibly(core.cause);
-    });
+    };
+    if (core.phase !== "failing") return;
+    // On a busy thread, time alone is no sign of silence: the socket may not have had its turn.
+    this.#deadline = Deadline.after(core.loop, SILENCE_MILLIS, () => core.loop.afterRound(look));
   }
 }

@@ -133,9 +133,13 @@ export class Output extends WriteQueue implements OutboundQueue {
   #checkLimit(): void {
     const { channel, settings: { maxPending }, pipeline: { heldWrites } } = this.#core;
     if (this.#pending <= maxPending || maxPending === 0 || heldWrites?.isForwarding) return;
-    if (this.#pending - Burst.excusedOf(this.#core) > maxPending) {
-      throw overflowError(channel, this.#pending, maxPending);
-    }
+    if (!Burst.spares(this.#core)) throw overflowError(channel, this.#pending, maxPending);
+  }
+
+  /** Fails a channel for writes that were taken past its limit, and that its socket has not taken. */
+  overflow(): void {
+    const { channel, settings } = this.#core;
+    this.#core.fail(overflowError(channel, this.#pending, settings.maxPending));
   }
 
   #enqueue(message: unknown): Entry {
@@ -178,8 +182,8 @@ export class Output extends WriteQueue implements OutboundQueue {
 
   flush(): void {
     this.markFlushed();
-    if (this.#state === "blocked") Burst.flushed(this.#core);
-    else this.pump();
+    if (this.#state !== "blocked") this.pump();
+    else if (this.#core.pipeline.heldWrites === undefined) Burst.flushed(this.#core);
   }
 
   /** Refuses new writes, sends the others, and then calls back. */

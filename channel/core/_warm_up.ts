@@ -7,9 +7,9 @@ let sockets = 0;
  * Keeps the process alive when it runs out of descriptors. Deno sets two things up on first use, and panics if it cannot
  * open a file for them, so a server has both done while it still can. That takes about 30 ms.
  */
-export function prepareForExhaustion(isListener: boolean): void {
+export function prepareForExhaustion(isServer: boolean): void {
   if (sockets >= MANY_SOCKETS) return;
-  sockets += isListener ? MANY_SOCKETS : 1;
+  sockets += isServer ? MANY_SOCKETS : 1;
   if (sockets < MANY_SOCKETS) return;
   if (Deno.build.os !== "linux" || "WorkerGlobalScope" in globalThis) return;
   setUpSignals();

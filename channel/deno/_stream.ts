@@ -11,9 +11,10 @@ import { CompletionSocket } from "./_completion_socket.ts";
 import { type Handle, handleOf, isDeferred, unrefRead, writeTo } from "./_operations.ts";
 import { countCompletion, type Member, readSoon, WRITE, writeSoon } from "./_together.ts";
 
-/** Deno has no `writev`, so writes shorter than this are joined into one of at most `JOIN_LIMIT`. */
-const JOIN_BELOW = 32768;
+/** Deno has no `writev`, so writes of under half this length are joined into one of at most this. */
 const JOIN_LIMIT = 65536;
+/** A stream that has waited in line gets one write in a round, so that one takes all that has piled up, to this limit. */
+const BUSY_JOIN_LIMIT = 1 << 20;
 
 export class DenoStream extends CompletionSocket<number | null> implements Member {
   readonly localAddress: SocketAddress;
@@ -29,15 +30,17 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   /** Whether the channel has asked for a write that has not begun. */
   #isWriteDue = false;
   #isAnswerPaid = false;
-  #isAnswer = false;
+  /** How the last write got its turn. */
+  #write: "answer" | "prompt" | "waited" = "prompt";
   #writing: Promise<void> | undefined;
   #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
   readonly #wrote = this.#onWritten.bind(this);
 
-  /** `listening` is the address of the listener that accepted it. */
-  constructor(conn: Deno.Conn, listening?: SocketAddress) {
+  /** `listening` is the address of the listener that accepted it. A Unix socket's own idea of that may be a passing name. */
+  constructor(conn: Deno.Conn, listening?: SocketAddress, remoteAddress?: SocketAddress) {
     super();
     this.#conn = conn;
+    this.#remoteAddress = remoteAddress;
     this.handle = handleOf(conn);
     const { hostname } = conn.localAddr as Deno.NetAddr;
     this.localAddress = listening && listening.ip === hostname ? listening : fromDeno(conn.localAddr);
@@ -96,13 +99,12 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   }
 
   write(queue: OutboundQueue): boolean {
-    const mayStart = this.#isAnswerPaid || takeTurn();
-    this.#isAnswer = this.#isAnswerPaid;
+    this.#write = this.#isAnswerPaid ? "answer" : takeTurn() ? "prompt" : "waited";
     this.#isAnswerPaid = false;
     this.#queue = queue;
     this.#isWriteDue = true;
-    if (mayStart) writeSoon(this);
-    else awaitTurn(WRITE, this);
+    if (this.#write === "waited") awaitTurn(WRITE, this);
+    else writeSoon(this);
     return false;
   }
 
@@ -123,23 +125,24 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   /** The bytes at the front of the queue. Their memory is kept in `#outgoing`. */
   #takeBytes(): Uint8Array {
     const first = this.#queue!.first as Entry;
-    if (first.length >= JOIN_BELOW || first.next?.memory === undefined) {
+    const limit = this.#write === "waited" ? BUSY_JOIN_LIMIT : JOIN_LIMIT;
+    if (first.length >= limit / 2 || first.next?.memory === undefined) {
       const bytes = first.bytes()!;
       this.#outgoing = first.memory!.retain();
       return bytes;
     }
     let size = 0;
-    for (let entry: Entry | undefined = first; entry?.memory && size < JOIN_LIMIT; entry = entry.next) {
+    for (let entry: Entry | undefined = first; entry?.memory && size < limit; entry = entry.next) {
       size += entry.length;
     }
-    this.#outgoing = internals.memory(this.events.channel.alloc.buffer(Math.min(size, JOIN_LIMIT)));
+    this.#outgoing = internals.memory(this.events.channel.alloc.buffer(Math.min(size, limit)));
     const joined = this.#outgoing.view(0, this.#outgoing.capacity);
     this.#queue!.gather(joined);
     return joined;
   }
 
   #onWritten(result: unknown): void {
-    if (!this.#isAnswer) countCompletion();
+    if (this.#write !== "answer") countCompletion();
     this.#outgoing?.release();
     this.#outgoing = undefined;
     this.#writing = undefined;

@@ -1,54 +1,62 @@
-// When a Unix listener closes, Deno removes whatever file has its path by then, such as that of its successor.
-import { messageOf } from "../../internal/errors.ts";
+// When a Unix listener ends, Deno removes whatever file has the path that it was bound to, such as that of its successor.
+// So it is bound to a passing name, and linked to the real one.
 import { absolutePath } from "../../internal/path.ts";
-import type { SocketFile } from "../address/_socket_file.ts";
+import { closingPaths, SocketFile } from "../address/_socket_file.ts";
 import { log } from "../logger.ts";
 
-/**
- * Runs the close of a listener that was bound to `path`. Another's file there gets a second name beforehand, and its own
- * name back afterwards.
- */
-export async function closeSparingOthers(own: SocketFile, path: string, close: () => Promise<void>): Promise<void> {
-  // After a chdir, a relative path may be taken either way.
-  const restorers = [...new Set([own.path, absolutePath(path)])].map((it) => keepAside(own, it));
-  try {
-    await close();
-  } finally {
-    for (const restore of restorers) restore?.();
-  }
-  if (isAllowed(own.path)) own.remove();
-}
+export class UnixListener {
+  readonly listener: Deno.Listener;
+  readonly #file: SocketFile | undefined;
+  /** Whether Deno has the real path after all, since nothing else was allowed or possible. */
+  readonly #isExposed: boolean;
 
-function isAllowed(path: string): boolean {
-  return (["read", "write"] as const).every((name) => Deno.permissions.querySync({ name, path }).state === "granted");
-}
-
-function keepAside(own: SocketFile, path: string): (() => void) | undefined {
-  const aside = `${path}.${crypto.randomUUID().slice(0, 8)}`;
-  const warn = (error: unknown): void =>
-    log("warn", `Cannot keep Deno from removing ${path}, which is no longer this listener's: ${messageOf(error)}`);
-  try {
-    if (!isAllowed(path) || !own.isOtherAt(path)) return undefined;
-    if (!isAllowed(aside)) throw new Error("allow reading and writing its folder, or use the epoll transport");
-    Deno.linkSync(path, aside);
-  } catch (error) {
-    warn(error);
-    return undefined;
-  }
-  return () => {
+  constructor(path: string) {
+    const linked = path.startsWith("\0") ? undefined : listenByLink(path);
+    this.#isExposed = linked === undefined;
+    this.listener = linked ?? Deno.listen({ transport: "unix", path });
     try {
-      linkUnlessTaken(aside, path);
-      Deno.removeSync(aside);
+      this.#file = SocketFile.ofListener(path);
     } catch (error) {
-      warn(error);
+      this.listener.close();
+      throw error;
     }
-  };
+  }
+
+  /** Runs the listener's close, and removes its file. */
+  close(close: () => Promise<void>): Promise<void> {
+    const file = this.#file;
+    const closing = close();
+    if (!file) return closing;
+    const isOwn = file.remove();
+    if (!this.#isExposed) return closing;
+    if (!isOwn) {
+      log("warn", `Cannot keep Deno from removing ${file.path}, now another's: allow its whole folder, or use epoll`);
+    }
+    const closed = closing.finally(() => closingPaths.delete(file.path));
+    closingPaths.set(file.path, closed);
+    return closed;
+  }
 }
 
-function linkUnlessTaken(existing: string, path: string): void {
+function listenByLink(path: string): Deno.Listener | undefined {
+  const passing = path.replace(/[^/]*$/, (name) => `.${name}.${crypto.randomUUID().slice(0, 6)}`);
+  let listener;
   try {
-    Deno.linkSync(existing, path);
-  } catch (error) {
-    if (!(error instanceof Deno.errors.AlreadyExists)) throw error;
+    if (!mayListenAt(passing) || !mayListenAt(path)) return undefined;
+    listener = Deno.listen({ transport: "unix", path: passing });
+    Deno.linkSync(passing, path);
+    Deno.removeSync(passing);
+    return listener;
+  } catch {
+    listener?.close(); // Binding the real path gives the real reason, if there is one.
   }
+}
+
+function mayListenAt(path: string): boolean {
+  const needs: Deno.PermissionDescriptor[] = [
+    { name: "read", path },
+    { name: "write", path },
+    { name: "net", host: `unix:${absolutePath(path)}` },
+  ];
+  return needs.every((need) => Deno.permissions.querySync(need).state === "granted");
 }

@@ -2,7 +2,7 @@ import { isReset } from "../../internal/errors.ts";
 import { requireVersion } from "../../internal/runtime.ts";
 import { type SharedPort, type ThreadSupport, threadSupport } from "../_threads.ts";
 import { netPermission } from "../address/_permissions.ts";
-import { bindSocketFile, SocketFile } from "../address/_socket_file.ts";
+import { bindSocketFile } from "../address/_socket_file.ts";
 import { DomainSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
@@ -10,7 +10,7 @@ import type { OpenRequest, Transport } from "../transport.ts";
 import { explainLookup, fromDeno, hasUnstableNet, toDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";
 import { DenoStream } from "./_stream.ts";
-import { closeSparingOthers } from "./_unix_listener.ts";
+import { UnixListener } from "./_unix_listener.ts";
 import { DENO_STREAM, DenoSocketChannel } from "./socket_channel.ts";
 
 /** The kernel lowers this to its own maximum. */
@@ -21,19 +21,12 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
   readonly remoteAddress = undefined;
   readonly #listener: Deno.Listener;
   readonly #options: OpenRequest["options"];
-  readonly #file: SocketFile | undefined;
 
-  constructor(listener: Deno.Listener, options: OpenRequest["options"]) {
+  constructor(listener: Deno.Listener, options: OpenRequest["options"], address = fromDeno(listener.addr)) {
     super();
     this.#listener = listener;
     this.#options = new Map(options);
-    this.localAddress = fromDeno(listener.addr);
-    try {
-      this.#file = SocketFile.of(this.localAddress.path);
-    } catch (error) {
-      listener.close();
-      throw error;
-    }
+    this.localAddress = address;
   }
 
   protected begin(): void {
@@ -62,12 +55,22 @@ class DenoListener extends CompletionSocket<Deno.Conn> {
     return option === ChannelOption.SO_REUSEADDR && Deno.build.os !== "windows" ? true : undefined;
   }
 
-  override close(): Promise<void> {
-    return this.#file ? closeSparingOthers(this.#file, this.localAddress.path!, () => super.close()) : super.close();
-  }
-
   protected free(): undefined {
     this.#listener.close();
+  }
+}
+
+class DenoUnixListener extends DenoListener {
+  readonly #unix: UnixListener;
+
+  constructor(address: DomainSocketAddress, options: OpenRequest["options"]) {
+    const unix = new UnixListener(address.path);
+    super(unix.listener, options, address);
+    this.#unix = unix;
+  }
+
+  override close(): Promise<void> {
+    return this.#unix.close(() => super.close());
   }
 }
 
@@ -90,7 +93,7 @@ const DENO_LISTENER: Transport = {
     if (address instanceof DomainSocketAddress) {
       const unix = { transport: "unix", path: address.path } as const;
       const probe = async (): Promise<void> => (await Deno.connect(unix)).close();
-      return await bindSocketFile(address.path, () => new DenoListener(Deno.listen(unix), options), probe);
+      return await bindSocketFile(address.path, () => new DenoUnixListener(address, options), probe);
     }
     return listenTcp(address, options, { reusePort: options.get(ChannelOption.SO_REUSEPORT) === true });
   },

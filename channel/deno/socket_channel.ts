@@ -20,7 +20,7 @@ export const DENO_STREAM: Transport = {
   async connect(address, { localAddress, signal }) {
     if (localAddress) throw new Error("Deno.connect takes no local address; EpollSocketChannel does");
     if (address instanceof DomainSocketAddress) {
-      return new DenoStream(await Deno.connect({ transport: "unix", path: address.path }));
+      return new DenoStream(await Deno.connect({ transport: "unix", path: address.path }), undefined, address);
     }
     // Deno leaks a connection whose signal aborts after it was made but before its promise has resolved. Immediates run
     // after the finished operations have been delivered, so an abort from one cannot fall into that gap.

@@ -16,6 +16,8 @@ const BUSY_AFTER_CALLS = 2000;
 const SIGPIPE = 13;
 const SIG_IGN = 1n;
 
+/** A `struct sigaction`, which starts with its handler. */
+const action = new BigUint64Array(32);
 let callsMade = 0;
 let ring: { context: bigint; words: Int32Array } | undefined;
 
@@ -58,7 +60,8 @@ export class Calls {
   }
 
   make(from: number, to: number): void {
-    if (ring !== undefined && to - from > 1) from += this.#submit(from, to);
+    const mayShare = ring !== undefined && to - from > 1 && (this.#direction === "receive" || ignoresBrokenPipes());
+    if (mayShare) from += this.#submit(from, to);
     if (from < to) this.#makeEach(from, to);
   }
 
@@ -92,7 +95,7 @@ export class Calls {
 }
 
 function openRing(): typeof ring {
-  if (isTurnedOff() || !ignoresBrokenPipes()) return undefined;
+  if (isTurnedOff()) return undefined;
   const made = new BigUint64Array(1);
   if (libc.setUpRing(SYSCALLS.io_setup, MOST_CALLS, made) < 0) return undefined;
   const [context] = made;
@@ -110,8 +113,7 @@ function isTurnedOff(): boolean {
   return Deno.permissions.querySync({ name: "env", variable }).state === "granted" && Deno.env.get(variable) === "off";
 }
 
-/** These sends cannot be told to skip SIGPIPE. Deno ignores that signal, unless the program listens for it. */
+/** These sends cannot be told to skip SIGPIPE. Deno ignores that signal, until a program first listens for it. */
 function ignoresBrokenPipes(): boolean {
-  const action = new BigUint64Array(32);
   return libc.sigaction(SIGPIPE, null, action) === 0 && action[0] === SIG_IGN;
 }

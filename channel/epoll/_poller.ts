@@ -82,6 +82,11 @@ export class Poller implements ParkEvents {
     return Poller.#current;
   }
 
+  /** Makes the sends that wait in a batch, which may outlast its poller. */
+  static sendNow(): void {
+    batches![0].send();
+  }
+
   /** Takes a socket on, unless it has been. */
   static add(watcher: Watcher): Poller {
     Poller.#current ??= new Poller();

@@ -37,8 +37,8 @@ const queued = new Int32Array(1);
 // What few streams have at any time is kept here, and not in a field of each.
 const connecting = new WeakMap<EpollStream, () => void>();
 const openFiles = new Map<EpollStream, number>();
-/** Whether the socket that is being handled has been read since it became ready. */
-let hasRead = false;
+/** How often the socket whose event is being handled has been read. */
+let readsForEvent: number | undefined;
 
 export class EpollStream extends EpollSocket implements TransportSocket, BatchMember {
   localAddress: SocketAddress | undefined;
@@ -98,8 +98,9 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   override ready(events: number): void {
-    hasRead = false;
+    readsForEvent = 0;
     super.ready(events);
+    readsForEvent = undefined;
   }
 
   received(result: number): void {
@@ -113,8 +114,7 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
   }
 
   read(): ByteBuf | null | undefined {
-    const isRetry = hasRead;
-    hasRead = true;
+    const isRetry = readsForEvent !== undefined && readsForEvent++ > 0;
     if (this.#incoming === undefined && isRetry && this.#skipsRetry()) return undefined;
     const result = this.#incoming ?? this.#receive();
     this.#incoming = undefined;
@@ -198,7 +198,7 @@ export class EpollStream extends EpollSocket implements TransportSocket, BatchMe
 
   override close(): Promise<void> | undefined {
     // The batch must not use the descriptor once it is closed, and what was flushed before an abort gets its one try.
-    if (this.#sending) Poller.current!.sends.send();
+    if (this.#sending) Poller.sendNow();
     if (typeof this.#incoming === "object") this.#incoming.release();
     this.#incoming = undefined;
     this.#closeFile();

@@ -38,7 +38,7 @@ class EpollListener extends EpollSocket implements TransportSocket {
     const all = new Map([[SO_REUSEADDR, true], [TCP_NODELAY, true], ...options]);
     super(openSocket(family, all, address), family);
     try {
-      this.#file = SocketFile.of(address.path);
+      this.#file = SocketFile.ofListener(address.path);
       this.setOption(SO_BACKLOG, options.get(SO_BACKLOG) ?? LARGEST_BACKLOG);
       this.localAddress = localAddressOf(this.fd);
     } catch (error) {

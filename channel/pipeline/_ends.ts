@@ -1,5 +1,6 @@
 import { discard } from "../../internal/counted.ts";
 import { isFatal, messageOf } from "../../internal/errors.ts";
+import type { Channel } from "../channel.ts";
 import type { Core } from "../core/_core.ts";
 import { isResetOf, ShutdownTimeoutError } from "../errors.ts";
 import { log } from "../logger.ts";
@@ -56,6 +57,9 @@ export interface Unhandled {
   error(error: unknown, pipeline: Pipeline): void;
 }
 
+/** One reset can fail a read, a write and a handshake. */
+const knownAsReset = new WeakSet<Channel>();
+
 export const DROP_AND_LOG: Unhandled = {
   message(message, pipeline) {
     if (pipeline.setUp && !pipeline.core.isOver) return pipeline.setUp.park(message);
@@ -66,7 +70,8 @@ export const DROP_AND_LOG: Unhandled = {
     if (error instanceof ShutdownTimeoutError) return;
     const line = `No handler took an error on ${channel}`;
     // Peers reset all day, as a load balancer's health checks do, and the stack would show nothing of use.
-    if (isResetOf(channel, error)) log("debug", `${line}: ${messageOf(error)}`);
-    else log("warn", line, error);
+    if (!isResetOf(channel, error)) return log("warn", line, error);
+    if (!knownAsReset.has(channel)) log("debug", `${line}: ${messageOf(error)}`);
+    knownAsReset.add(channel);
   },
 };

@@ -1,5 +1,5 @@
 // No connection waits for more than a few rounds of the others. Waits are counted in the others' messages, not in time.
-import { assert, assertEquals, assertRejects } from "@std/assert";
+import { assert, assertEquals, assertInstanceOf } from "@std/assert";
 import * as net from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
@@ -128,6 +128,42 @@ for (const [policy, { options, wants }] of Object.entries(POLICIES)) {
   }
 }
 
+testEachTransport("a burst reaches a fast member behind TLS", async (t) => {
+  t.on = { ...t.on, tls: true };
+  const { server: member, atClient } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 20_000]] });
+  const forward = { channelRead: (_ctx: unknown, line: unknown) => member.writeAndFlush(line) };
+  const { client: sender } = await t.pair({ handlers: [new net.LineBasedFrameDecoder(), forward] });
+  sender.writeAndFlush(utf8(LINES.slice(0, 10_000)));
+  await Promise.race([atClient.received(5000), member.closeFuture]);
+  assertEquals(member.closeCause, undefined);
+});
+
+testEachTransport("a burst from 150 loops at once reaches a fast member", async (t) => {
+  const { server: member, atClient } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 1 << 20]] }), senders = [];
+  const address = await t.listen(async (channel) => {
+    channel.pipeline.addLast(new net.FixedLengthFrameDecoder({ frameLength: 1000 }));
+    for await (const frame of net.messages(channel)) member.writeAndFlush(frame);
+  });
+  while (senders.length < 150) senders.push(await t.client().connect(address));
+  const bytes = payload(200_000);
+  for (const sender of senders) sender.writeAndFlush(bytes);
+  await Promise.race([atClient.received(150 * bytes.length), member.closeFuture]);
+  assertEquals(member.closeCause, undefined);
+});
+
+testEachTransport("beside slow neighbours, what a peer sent before its reset is still read", async (t) => {
+  const busy = await t.listen({ ...echo, channelRead: (ctx, buf) => (block(1), ctx.write(buf)) }), neighbours = [];
+  while (neighbours.length < 130) neighbours.push(await t.client(echo).connect(busy));
+  t.on = { ...t.on, client: EPOLL.client };
+  const { client, server, atServer } = await t.pair({ client: [[O.SO_LINGER, 0]], server: [[O.AUTO_READ, false]] });
+  for (const neighbour of neighbours) neighbour.writeAndFlush(utf8("x"));
+  await client.writeAndFlush(payload(20_000));
+  client.abort();
+  server.writeAndFlush(utf8("x")).addListener(() => {});
+  assertEquals((await atServer.saw("inactive")).length, 20_000);
+  for (const neighbour of neighbours) neighbour.abort();
+}, noEpoll);
+
 testEachTransport("a shutdown during a burst handles the lines that were read", async (t) => {
   let handled = 0;
   const options: Options = [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(8000)]];
@@ -144,16 +180,22 @@ testEachTransport("a shutdown during a burst handles the lines that were read", 
 });
 
 testEachTransport(
-  "a loop of small writes is charged for its bytes, and a member that stays full is not spared",
+  "a loop may pass the limit until the socket has been tried, and no longer",
   async (t) => {
     const { server, atClient, client } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 100_000]] });
-    for (let i = 0; i < 20_000; i++) server.writeAndFlush(utf8("abc"));
-    await atClient.received(60_000);
+    const kilobyte = payload(1000);
+    for (let i = 0; i < 1000; i++) server.writeAndFlush(kilobyte);
+    await atClient.received(1_000_000);
     client.config.autoRead = false;
-    const outcome = server.writeAndFlush(payload(32 << 20)).addListener(() => {});
-    await assertRejects(() => server.writeAndFlush(utf8("x")), net.WriteOverflowError);
-    assert(!outcome.isSuccess);
+    for (let i = 0; i < 14_000; i++) server.writeAndFlush(kilobyte).addListener(() => {});
+    await server.closeFuture;
+    assertInstanceOf(server.closeCause, net.WriteOverflowError);
     client.abort();
+
+    const { server: flooded } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 100_000]] });
+    let count = 0;
+    for (; flooded.isOpen; count++) flooded.writeAndFlush(kilobyte).addListener(() => {});
+    assert(count < 30_000, `${count} writes`);
   },
 );
 

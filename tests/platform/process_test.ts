@@ -3,10 +3,11 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import * as net from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
 import { readAll, utf8 } from "../support/bytes.ts";
+import { startDns } from "../support/dns.ts";
 import { program } from "../support/namespace.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, deno, ROOT, script } from "../support/process.ts";
-import { closedPort, DENO, echo, EPOLL, notLinux, test, testEachTransport } from "../support/scope.ts";
+import { closedPort, DENO, echo, EPOLL, eventually, notLinux, test, testEachTransport } from "../support/scope.ts";
 
 const noEpoll = !Epoll.isAvailable;
 const ECHO_MODULE = "data:text/javascript,export default { channelRead: (ctx, message) => ctx.writeAndFlush(message) }";
@@ -28,6 +29,32 @@ testEachTransport("with no descriptor left after a bind, a signal listener and a
   const child = new Child(["sh", "-c", 'ulimit -n 64 && exec "$@"', "sh", ...deno("-A", main)]);
   assertEquals(await child.finish(), { code: 0, text: "Error: survived\n" });
 }, notLinux);
+
+test(
+  "with no descriptor left, a UDP server survives a stack trace and a slow name server",
+  async (t) => {
+    const dns = t.stack.use(await startDns({ "db.test": ["127.0.0.2"] }));
+    dns.hold = (query) => eventually(() => dns.queries.filter((it) => it === query).length > 2);
+    const main = program(
+      t,
+      `await new net.Bootstrap().group(new net.EventLoopGroup()).channel(net.DenoDatagramChannel).handler({}).bind("127.0.0.1", 0);
+    const files = [];
+    try {
+      for (;;) files.push(Deno.openSync("/dev/null"));
+    } catch {}
+    console.log(new Error("survived").stack.split("\\n")[0]);
+    for (let i = 0; i < 6; i++) files.pop().close();
+    console.log(await new net.DefaultNameResolver(${
+        JSON.stringify({ nameServer: dns.nameServer })
+      }).resolve("db.test"));
+    Deno.exit();`,
+    );
+    const child = new Child(["sh", "-c", 'ulimit -n 128 && exec "$@"', "sh", ...deno("-A", "--unstable-net", main)]);
+    assertEquals(await child.finish(), { code: 0, text: "Error: survived\n127.0.0.2\n" });
+  },
+  DENO,
+  notLinux,
+);
 
 for (const threads of [0, 2]) {
   testEachTransport(`--watch frees the port and disconnects the peers, with ${threads} workers`, async (t) => {

@@ -2,7 +2,7 @@
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
-import { assertSameBytes, payload, utf8 } from "../support/bytes.ts";
+import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
 import { isolated, testIsolated } from "../support/namespace.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, script } from "../support/process.ts";
@@ -84,11 +84,77 @@ test(
     Deno.writeTextFileSync("${path}", "");
     await server.close();`;
     const { text } = await new Child(script(source, "--allow-net", `-R=${path}`, `-W=${path}`)).finish();
-    assertMatch(text, /^Cannot keep Deno from removing .*its folder/);
+    assertMatch(text, /^Cannot keep Deno from removing .*its whole folder/);
   },
   undefined,
   notLinux,
 );
+
+for (const ending of ["server.close(); Deno.exit();", "throw new Error();"]) {
+  testEachTransport(`a process that ends with ${ending} removes its own socket file, and no other`, async (t) => {
+    const [kept, taken] = [t.tempPath("kept"), t.tempPath("taken")];
+    const source = `const bootstrap = new net.ServerBootstrap().group(new net.EventLoopGroup()).childHandler({})
+        .channel(${t.on === EPOLL ? "epoll.EpollServerSocketChannel" : "net.DenoServerSocketChannel"});
+      await bootstrap.bind(new net.DomainSocketAddress("${kept}"));
+      const server = await bootstrap.bind(new net.DomainSocketAddress("${taken}"));
+      Deno.writeTextFileSync("${taken}.new", "");
+      Deno.renameSync("${taken}.new", "${taken}");
+      ${ending}`;
+    await new Child(script(source, "-A")).finish();
+    assertEquals([...Deno.readDirSync(t.tempPath(""))].map(({ name }) => name), ["taken"]);
+  }, notLinux);
+}
+
+testEachTransport("a Unix path can be bound again while its listener closes, also the longest", async (t) => {
+  for (const path of [t.tempPath("s"), t.tempPath("s").padEnd(107, "s")]) {
+    const address = new net.DomainSocketAddress(path), accepted = Promise.withResolvers<net.Channel>();
+    const old = await t.server(echo).bind(address);
+    await turns(1);
+    await Promise.all([old.close(), t.server(accepted.resolve).bind(address)]);
+    const client = await t.client().connect(address);
+    assertEquals([client.remoteAddress, (await accepted.promise).localAddress], [address, address]);
+  }
+}, notLinux);
+
+testEachTransport("a reset while a loop is writing is no warning", async (t) => {
+  const levels = new Set<string>(), keep = (level: string) => () => levels.add(level);
+  const accepted = Promise.withResolvers<net.Channel>();
+  net.setLogger({ debug: keep("debug"), info: keep("info"), warn: keep("warn"), error: keep("error") });
+  const address = await t.listen(async (channel) => {
+    for await (const message of net.messages(channel)) {
+      accepted.resolve(channel);
+      await channel.closeFuture;
+      await channel.writeAndFlush(message);
+    }
+  });
+  const client = await new net.Bootstrap().group(t.group).channel(EPOLL.client).option(O.SO_LINGER, 0).handler({})
+    .connect(address);
+  client.writeAndFlush(utf8("hi"));
+  const server = await accepted.promise;
+  client.abort();
+  await server.closeFuture;
+  await turns();
+  assertEquals([...levels], ["debug"]);
+}, !Epoll.isAvailable);
+
+testEpoll("a member that is aborted in a batch still gets its bytes, when the poller has just closed", async (t) => {
+  const room = new net.ChannelGroup(), conns = [];
+  const server: net.Channel = await t.server((channel) => {
+    if (room.add(channel).size < 2) return;
+    channel.pipeline.addLast({
+      write(ctx, message, promise) {
+        ctx.write(message, promise);
+        server.close();
+        [...room][0].abort();
+      },
+    });
+  }, [[O.AUTO_READ, false]]).bind("127.0.0.1", 0);
+  while (conns.length < 2) conns.push(await t.dial(server.localAddress));
+  await eventually(() => room.size === 2);
+  room.writeAndFlush(utf8("hi"));
+  assertEquals(await readAll(conns[0]), utf8("hi"));
+  conns[1].close();
+});
 
 const SERVERS: Record<string, net.HandlerOrInitializer> = {
   "no handler": {},
@@ -194,9 +260,12 @@ testEpoll(
   },
 );
 
-for (const [setting, rings] of [["default", 1], ["off", 0], ["SIGPIPE", 0]] as const) {
+for (const [setting, rings] of [["default", 1], ["off", 0], ["SIGPIPE", 1]] as const) {
   testEpoll(`a busy thread echoes every size, and sees resets, with io_submit's ${setting}`, async (t) => {
-    const source = `${setting === "SIGPIPE" ? 'Deno.addSignalListener("SIGPIPE", () => Deno.exit(1));' : ""}
+    const source = `Deno.stdin.read(new Uint8Array(1)).then(() => {
+        ${setting === "SIGPIPE" ? 'Deno.addSignalListener("SIGPIPE", () => console.log("signalled"));' : ""}
+        console.log("ready");
+      });
       let resets = 0;
       const server = await new net.ServerBootstrap().group(new net.EventLoopGroup()).channel(epoll.EpollServerSocketChannel)
         .childHandler({
@@ -223,8 +292,11 @@ for (const [setting, rings] of [["default", 1], ["off", 0], ["SIGPIPE", 0]] as c
       }
     }
     assertEquals(Deno.readTextFileSync(`/proc/${child.process.pid}/maps`).split("[aio]").length - 1, rings);
+    await child.send("x");
+    await child.match(/ready/);
     together((client, i) => (i % 2 ? client.writeAndFlush(utf8("x")).channel : client).abort());
     await child.match(/^40 SocketError/m);
+    assert(!child.text.includes("signalled"));
   });
 }
 

@@ -25,12 +25,21 @@ const compare = (names: string[]) => `
 
 for (const resolvConf of [DNS, `${DNS}search lan svc.cluster.local\noptions ndots:5 no-such-option\n`, ""]) {
   testIsolated(`names lead where Deno.connect goes, with resolv.conf ${JSON.stringify(resolvConf)}`, async (t) => {
-    const hosts = "127.0.0.2 my_db db web.1 moved.localhost\n127.0.0.3 pinned.test\n";
+    const hosts = "127.0.0.2 my_db db web.1 moved.localhost\n127.0.0.3 pinned.test\n127.0.0.1 pinned.localhost\n";
     const records = { "pinned.test": ["1".padStart(32, "0")], "dns.test": ["127.0.0.2"] };
-    const names = ["my_db", "DB", "web.1", "moved.localhost", "dns.test", "pinned.test", "missing.test"];
+    const names = [
+      "my_db",
+      "DB",
+      "web.1",
+      "moved.localhost",
+      "dns.test",
+      "pinned.test",
+      "pinned.localhost",
+      "missing.test",
+    ];
     const source = `await startDns(${JSON.stringify(records)}, 53); ${compare(names)}`;
     const lines = await isolated(t, source, { etc: { hosts, "resolv.conf": resolvConf } });
-    assertEquals(lines, [...Array(5).fill("127.0.0.2"), "refused", "unknown"]);
+    assertEquals(lines, [...Array(5).fill("127.0.0.2"), "refused", "refused", "unknown"]);
   });
 }
 

@@ -1,4 +1,5 @@
 import { estimateHeldSize } from "../../config/size_estimator.ts";
+import { Burst } from "../../core/_burst.ts";
 import type { Core } from "../../core/_core.ts";
 import { overflowError } from "../../core/_output.ts";
 import { Packer } from "../../core/_packer.ts";
@@ -117,6 +118,7 @@ export class HeldWrites {
 
   noteFlush(): void {
     this.#flushes = (this.#flushes + 1) & 0x3fffffff;
+    Burst.flushed(this.#core);
   }
 
   #addAsync(ctx: Context, change: 1 | -1, bytes: number): void {
