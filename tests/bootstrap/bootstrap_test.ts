@@ -12,7 +12,7 @@ import { readAll, utf8 } from "../support/bytes.ts";
 import { IPV6_LOOPBACK, startDns } from "../support/dns.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, script } from "../support/process.ts";
-import { closedPort, echo, eventually, notLinux, test, testEachTransport, turns } from "../support/scope.ts";
+import { closedPort, echo, eventually, notLinux, test, testEachTransport, turns, unixWords } from "../support/scope.ts";
 
 const O = net.ChannelOption, KEY = net.AttributeKey.valueOf<string>("greeting");
 const boom = () => {
@@ -169,9 +169,10 @@ testEachTransport("a name connects through a later address when earlier ones ref
 
 testEachTransport("when every address fails, the error lists each", async (t) => {
   const port = closedPort(), error = await assertRejects(() => t.client().connect("localhost", port), net.ConnectError);
+  const refused = unixWords("refused");
   assertMatch(
     error.message,
-    new RegExp(`^Cannot connect to localhost:${port} at any address \\(127.0.0.1: .*refused.*; ::1: .*refused`),
+    new RegExp(`^Cannot connect to localhost:${port} at any address \\(127.0.0.1: .*${refused}.*; ::1: .*${refused}`),
   );
   assertInstanceOf(error.cause, AggregateError);
   assertEquals([error.code, error.cause.errors.length], ["ECONNREFUSED", 2]);

@@ -3,7 +3,7 @@ import { assertEquals } from "@std/assert";
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
-import { Child, deno, ROOT } from "../support/process.ts";
+import { Child, deno } from "../support/process.ts";
 import { echo, eventually, test, TRANSPORTS, turns } from "../support/scope.ts";
 import { lines, Puppet } from "../support/scripted.ts";
 
@@ -77,7 +77,7 @@ test("stores stay apart on a Deno without the fast primitives", async () => {
   const source = `import { AsyncLocalStorage } from "node:async_hooks";
     const real = Deno.internal;
     Object.defineProperty(globalThis, "Deno", { value: Object.create(Deno, { internal: { value: Symbol() } }) });
-    const net = await import("file://${ROOT}mod.ts"), store = new AsyncLocalStorage();
+    const net = await import(${JSON.stringify(import.meta.resolve("@sluice/net"))}), store = new AsyncLocalStorage();
     const channel = store.run("own", () => new net.EmbeddedChannel({ channelInactive: () => console.log(store.getStore()) }));
     console.log(Deno.internal === real);
     store.run("stranger", () => channel.close());`;

@@ -11,7 +11,7 @@ import {
 import { assertSameBytes, payload, utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, lacks, script } from "../support/process.ts";
-import { DENO, notLinux, type Scope, test, turns } from "../support/scope.ts";
+import { DENO, notLinux, type Scope, test, turns, unixWords } from "../support/scope.ts";
 
 const testUdp = (name: string, run: (t: Scope) => unknown, ignore = false) =>
   test(`UDP ${name}`, run, DENO, ignore || !("listenDatagram" in Deno));
@@ -33,9 +33,10 @@ async function next(probe: Probe) {
 }
 
 testUdp("keeps datagrams whole, from empty to the largest, over IPv4 and IPv6", async (t) => {
+  const largest = Deno.build.os === "darwin" ? 9216 : 65507; // macOS sends no more than net.inet.udp.maxdgram.
   for (const host of ["127.0.0.1", "::1"]) {
     const probe = new Probe(), server = await udp(t, echo).bind(host, 0), client = await udp(t, probe).bind(host, 0);
-    for (const size of [0, 1, 1500, 65507]) {
+    for (const size of [0, 1, 1500, largest]) {
       await client.write(new DatagramPacket(payload(size), server.localAddress));
       const { bytes, from, to } = await next(probe);
       assertSameBytes(bytes, payload(size));
@@ -59,7 +60,8 @@ testUdp("fails only the send that is wrong", async (t) => {
     true,
     1,
   ]);
-  await assertRejects(() => udp(t, {}).bind(self), BindError, "in use");
+  const taken = await assertRejects(() => udp(t, {}).bind(self), BindError, unixWords("in use"));
+  assertEquals(taken.code, "EADDRINUSE");
   await assertRejects(() => channel.shutdownOutput(), TypeError, "not a stream");
 });
 

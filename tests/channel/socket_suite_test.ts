@@ -26,6 +26,7 @@ import {
   EPOLL,
   eventually,
   notLinux,
+  onWindows,
   type Scope,
   type Stack,
   test,
@@ -42,7 +43,7 @@ const STACKS: Stack[] = [
 ];
 
 function each(name: string, run: (scope: Scope) => Promise<void>, applies = (_stack: Stack) => true) {
-  for (const stack of STACKS.filter(applies)) test(`${stack.name}: ${name}`, run, stack);
+  for (const stack of STACKS.filter(applies)) test(`${stack.name}: ${name}`, run, stack, onWindows && stack.unix);
 }
 
 const MIB = 1 << 20;
@@ -164,7 +165,7 @@ each("sends unflushed writes on close, though the peer's input was never read", 
 
 each("loses nothing when the peer sends more after the close has finished", async (t) => {
   const { client, server, atClient } = await t.pair({ client: [[O.AUTO_READ, false]] });
-  const bytes = payload(t.on.unix ? 100_000 : 400_000);
+  const bytes = payload(notLinux ? 4000 : t.on.unix ? 100_000 : 400_000); // It must fit in the kernel's buffers.
   server.write(bytes);
   await server.close();
   await client.writeAndFlush(utf8("heartbeat"));

@@ -20,6 +20,7 @@ import {
   echo,
   EPOLL,
   notLinux,
+  onWindows,
   type Options,
   type Scope,
   test,
@@ -153,7 +154,9 @@ testEachTransport("obeys --allow-net lists and --deny-net, and exits by itself",
     classes(t.on.name)
   }SocketChannel).handler({}).connect(...to));
     const channels = [await bind("localhost", ${port}), await connect("localhost", ${port}), await connect("127.0.0.1", ${port}),
-      await connect("::ffff:127.0.0.1", ${port}), await bind("127.0.0.2", 0), await bind(new net.DomainSocketAddress("${path}"))];
+      await connect("::ffff:127.0.0.1", ${port}), await bind("127.0.0.2", 0), await bind(new net.DomainSocketAddress(${
+    JSON.stringify(path)
+  }))];
     for (const channel of channels) channel?.close();`;
   const no = "NotCapable";
   const cases: [string[], string[]][] = [
@@ -168,7 +171,7 @@ testEachTransport("obeys --allow-net lists and --deny-net, and exits by itself",
     const { code, text } = await new Child(script(source, "--allow-ffi", ...flags)).finish();
     assertEquals([code, text.trim().split("\n")], [0, expected], `${flags}`);
   }
-});
+}, notLinux);
 
 testEachTransport("pauses accepting when descriptors run out, and recovers", async (t) => {
   const command = deno("-A", "examples/echo_server.ts", "--port", 0, "--transport", t.on.name);
@@ -230,7 +233,9 @@ testEachTransport("removes its socket file, replaces a stale one and steals no l
   {
     await using other = new Child(
       script(
-        `Deno.listen({ transport: "unix", path: "${path}" }).accept().then(() => setInterval(() => {}, 99)); console.log("up")`,
+        `Deno.listen({ transport: "unix", path: ${
+          JSON.stringify(path)
+        } }).accept().then(() => setInterval(() => {}, 99)); console.log("up")`,
         "-A",
       ),
     );
@@ -247,7 +252,7 @@ testEachTransport("removes its socket file, replaces a stale one and steals no l
   await assertRejects(bind, BindError, "in use");
   assertEquals(await Deno.readTextFile(path), "precious");
   await assertRejects(() => t.server(echo).bind(new DomainSocketAddress(path + "x".repeat(200))), BindError, "path");
-});
+}, onWindows);
 
 testEachTransport("serves an abstract Unix socket", async (t) => {
   const address = new DomainSocketAddress(`\0sluice-${Deno.pid}`), probe = new Probe();
@@ -263,4 +268,4 @@ testEachTransport("echoes to socat over a Unix socket", async (t) => {
     code: 0,
     text: "hello\n",
   });
-}, lacks("socat"));
+}, onWindows || lacks("socat"));

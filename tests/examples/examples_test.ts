@@ -2,7 +2,16 @@ import { assert, assertEquals, assertMatch } from "@std/assert";
 import * as net from "@sluice/net";
 import { assertSameBytes, payload, readAll, utf8, writeAll } from "../support/bytes.ts";
 import { Child, deno, lacks } from "../support/process.ts";
-import { closedPort, notLinux, type Scope, test, testEachTransport, turns } from "../support/scope.ts";
+import {
+  closedPort,
+  notLinux,
+  onWindows,
+  type Scope,
+  test,
+  testEachTransport,
+  turns,
+  unixWords,
+} from "../support/scope.ts";
 
 const example = (name: string, ...args: (string | number)[]) =>
   new Child(deno("-A", "--unstable-net", `examples/${name}.ts`, ...args));
@@ -57,9 +66,10 @@ test("a taken port, a refused connection, wrong bytes and bad flags each print o
     channelRead: (ctx, buf: net.ByteBuf) => ctx.writeAndFlush(buf.setByte(0, ~buf.getByte(0))),
     exceptionCaught() {},
   });
+  const inUse = unixWords("Address already in use"), refused = unixWords("refused");
   const cases: [Child, RegExp][] = [
-    [example("echo_server", "--port", liar.port!), /Cannot bind localhost:\d+: Address already in use/],
-    [example("echo_client", "--port", closedPort()), /Cannot connect to localhost:\d+.*refused/],
+    [example("echo_server", "--port", liar.port!), RegExp(`Cannot bind localhost:\\d+: ${inUse}`)],
+    [example("echo_client", "--port", closedPort()), RegExp(`Cannot connect to localhost:\\d+.*${refused}`)],
     [example("echo_client", "--port", liar.port!), /other bytes in round trip 1/],
     [example("echo_client", "--size", "big"), /--size must be a whole number/],
     [example("echo_server", "--transport", "nio"), /deno or epoll/],
@@ -133,7 +143,7 @@ testEachTransport("redis-cli and redis-benchmark work against the RESP server", 
     "--csv",
   ]).finish();
   assertEquals([code, text.match(/^"(PING_INLINE|PING_MBULK|SET|GET|INCR)"/gm)?.length], [0, 5]);
-}, lacks("redis-cli"));
+}, onWindows || lacks("redis-cli"));
 
 testEachTransport("ioredis works against the RESP server", async (t) => {
   const source = `import { Redis } from "npm:ioredis@5.4.1";
@@ -200,4 +210,4 @@ testEachTransport("SIGTERM drains the graceful server", async (t) => {
   conn.close();
   const { code, text } = await child.finish();
   assertMatch(`${code} ${text}`, /^0 .*\nDraining 1 connections\nDrained, after 4 bytes in and 13 out\n$/);
-}, Deno.build.os === "windows");
+}, onWindows);

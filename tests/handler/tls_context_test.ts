@@ -4,15 +4,14 @@ import { X509Certificate } from "node:crypto";
 import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
-import { issue, type Issued } from "../support/pki.ts";
+import { issue, type Issued, noOpenssl } from "../support/pki.ts";
 import { Probe } from "../support/probe.ts";
-import { Child, lacks } from "../support/process.ts";
+import { Child } from "../support/process.ts";
 import { clientTls, DENO, echo, identity, type Scope, serverTls, test } from "../support/scope.ts";
 
 const { forClient, forServer } = net.SslContextBuilder;
 const { create } = net.SelfSignedCertificate;
 const DAY = 86_400_000;
-const noOpenssl = lacks("openssl");
 const testWithOpenssl = (name: string, run: (t: Scope) => unknown) => test(name, run, DENO, noOpenssl);
 const serving = ({ certificate, privateKey } = identity) => forServer(certificate, privateKey);
 const pem = (label: string, body: string) => `-----BEGIN ${label}-----\n${body}\n-----END ${label}-----\n`;

@@ -2,13 +2,13 @@ import { Buffer } from "node:buffer";
 import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
-import { issue, type Issued, openssl } from "../support/pki.ts";
+import { issue, type Issued, noOpenssl, openssl } from "../support/pki.ts";
 import { Probe } from "../support/probe.ts";
-import { Child, lacks, script } from "../support/process.ts";
+import { Child, script } from "../support/process.ts";
 import { DENO, echo, identity, type Scope, serverTls, test, testEachTransport } from "../support/scope.ts";
 
-const { forClient, forServer } = net.SslContextBuilder, missing = lacks("openssl");
-const testWithOpenssl = (name: string, run: (t: Scope) => unknown) => test(name, run, DENO, missing);
+const { forClient, forServer } = net.SslContextBuilder;
+const testWithOpenssl = (name: string, run: (t: Scope) => unknown) => test(name, run, DENO, noOpenssl);
 const serve = (t: Scope, context: net.SslContext, ...handlers: net.ChannelHandler[]) =>
   t.listen((channel) => channel.pipeline.addLast(context.newHandler(), ...handlers));
 const sClient = (address: net.SocketAddress, ...args: string[]) =>
@@ -61,7 +61,7 @@ for (const version of ["1.2", "1.3"]) {
       code === 0 && text.includes(`TLSv${version} mqtt site.test CN=device hello\n`) && /^closed$/m.test(text),
       text,
     );
-  }, missing);
+  }, noOpenssl);
 
   testEachTransport(`Sluice speaks TLS ${version} to s_server, with ALPN, SNI and a client certificate`, async (t) => {
     const ca = issue(t, "ca", { isCa: true }),
@@ -98,7 +98,7 @@ for (const version of ["1.2", "1.3"]) {
     ]);
     await client.close();
     await server.match(/DONE/); // Its word for a close_notify.
-  }, missing);
+  }, noOpenssl);
 }
 
 testEachTransport("s_client -starttls smtp upgrades a server", async (t) => {
@@ -120,7 +120,7 @@ testEachTransport("s_client -starttls smtp upgrades a server", async (t) => {
     )).text,
     /221 bye on TLSv1.3/,
   );
-}, missing);
+}, noOpenssl);
 
 testWithOpenssl("the minimum version holds", async (t) => {
   const probe = new Probe(),

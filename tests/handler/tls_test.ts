@@ -83,9 +83,12 @@ test("a bad certificate gets an error that says so, and no data passes", async (
 test("a client verifies the host that it connected to, unless it is given another", async (t) => {
   const only = await create("localhost"),
     { port } = await t.listen((channel) => channel.pipeline.addLast(serverFor(only).build().newHandler(), echo));
+  // This one knows app.localhost by itself, where the default would ask the system.
+  const resolver = new net.AddressResolverGroup(() => new net.DefaultNameResolver().asAddressResolver());
   const handshake = async (host: string, name?: string) => {
     const tls = trusting(only).build().newHandler(name, name ? 443 : undefined);
-    await t.client((channel) => channel.pipeline.addLast(tls, new Probe())).connect(host, port!);
+    await t.client((channel) => channel.pipeline.addLast(tls, new Probe()))
+      .resolver(host === "app.localhost" ? resolver : null).connect(host, port!);
     return await tls.handshakeFuture.then(() => tls.serverName ?? "no SNI", String);
   };
   assertEquals([await handshake("LOCALHOST."), await handshake("127.0.0.1"), await handshake("127.0.0.1", "[::1]")], [

@@ -1,10 +1,14 @@
-import type { Scope } from "./scope.ts";
+import { lacks } from "./process.ts";
+import { notLinux, onWindows, type Scope } from "./scope.ts";
 
 export function openssl(...args: string[]): string {
   const { success, stdout, stderr } = new Deno.Command("openssl", { args }).outputSync();
   if (!success) throw new Error(new TextDecoder().decode(stderr));
   return new TextDecoder().decode(stdout);
 }
+
+/** On Windows it ends its lines with CRLF, and the one that comes with macOS is LibreSSL, which has other flags. */
+export const noOpenssl = onWindows || lacks("openssl") || (notLinux && !openssl("version").startsWith("OpenSSL"));
 
 export interface Issued {
   certificate: string;

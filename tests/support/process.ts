@@ -1,12 +1,24 @@
+import { accessSync, constants } from "node:fs";
+import { delimiter, join } from "node:path";
 import { fileURLToPath } from "node:url";
 import { utf8 } from "./bytes.ts";
 
 export const ROOT = fileURLToPath(new URL("../../", import.meta.url));
 
-/** Whether a peer program is missing, which skips its tests. In CI a missing one is an error. */
+function isProgram(path: string): boolean {
+  try {
+    accessSync(path, constants.X_OK);
+    return Deno.statSync(path).isFile;
+  } catch {
+    return false;
+  }
+}
+
+/** Whether a peer program is missing, which skips its tests. In CI on Linux a missing one is an error. */
 export function lacks(program: string): boolean {
-  const isMissing = !new Deno.Command("sh", { args: ["-c", `command -v ${program}`] }).outputSync().success;
-  if (isMissing && Deno.env.get("CI")) throw new Error(`${program} is not installed`);
+  const file = Deno.build.os === "windows" ? `${program}.exe` : program;
+  const isMissing = !Deno.env.get("PATH")?.split(delimiter).some((folder) => isProgram(join(folder, file)));
+  if (isMissing && Deno.build.os === "linux" && Deno.env.get("CI")) throw new Error(`${program} is not installed`);
   return isMissing;
 }
 

@@ -1,3 +1,4 @@
+import { sep } from "node:path";
 import { assertEquals } from "@std/assert";
 import { deadline } from "@std/async";
 import * as net from "@sluice/net";
@@ -57,7 +58,7 @@ export class Scope {
     if (!this.#directory) {
       this.#directory = Deno.realPathSync(Deno.makeTempDirSync({ prefix: "sluice-" }));
     }
-    return `${this.#directory}/${name}`;
+    return this.#directory + sep + name;
   }
 
   takeLogs(): string {
@@ -147,3 +148,7 @@ export function testEachTransport(name: string, run: (scope: Scope) => unknown, 
 }
 
 export const notLinux = Deno.build.os !== "linux";
+export const onWindows = Deno.build.os === "windows";
+
+/** Words to expect in a system's error. Windows has its own, in the user's language, so there any will do. */
+export const unixWords = (words: string) => onWindows ? "" : words;

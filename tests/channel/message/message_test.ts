@@ -3,7 +3,7 @@ import { getEventListeners } from "node:events";
 import { assert, assertEquals, assertInstanceOf, assertRejects, assertStrictEquals, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { assertSameBytes, payload, utf8 } from "../../support/bytes.ts";
-import { type Scope, test } from "../../support/scope.ts";
+import { onWindows, type Scope, test } from "../../support/scope.ts";
 import { Puppet } from "../../support/scripted.ts";
 
 const { DatagramPacket, EmbeddedChannel, FileRegion, Unpooled } = net;
@@ -33,8 +33,8 @@ test("a datagram takes only Internet addresses, and shows them from sender to re
 });
 
 test("a file region has the real path, and by default the rest of the file", async (t) => {
-  const [path, link] = [fileOf(t, payload(10)), t.tempPath()];
-  Deno.symlinkSync(path, link);
+  const path = fileOf(t, payload(10)), link = onWindows ? path : t.tempPath();
+  if (!onWindows) Deno.symlinkSync(path, link); // There it takes a privilege.
   for (const [options, position, count] of [[{}, 0, 10], [{ position: 4 }, 4, 6], [{ position: 10 }, 10, 0]] as const) {
     assertEquals({ ...await FileRegion.of(link, options) }, { path, position, count });
   }
