@@ -47,7 +47,8 @@ function faultOf(reply: Uint8Array, answersAt: number, type: number): string | u
   const code = reply[3] & 0xf;
   if (code !== NO_ERROR && code !== NO_SUCH_NAME) return `answered ${FAILURES[code] ?? `with code ${code}`}`;
   const short = (at: number): number => reply[at] << 8 | reply[at + 1];
-  for (let left = short(6), at = answersAt; left > 0 && at < reply.length; left--) {
+  let at = answersAt;
+  for (let left = short(6); left > 0 && at < reply.length; left--) {
     // A name ends with an empty label or with a pointer. Its type, class, lifetime and length follow.
     while (reply[at] > 0 && reply[at] < 0xc0) at += reply[at] + 1;
     at += reply[at] === 0 ? 1 : 2;

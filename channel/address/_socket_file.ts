@@ -37,11 +37,11 @@ export class SocketFile {
     this.#info = Deno.lstatSync(path);
   }
 
-  /** The file of a listener, unless its socket is abstract or no Unix socket. It is removed at the latest at exit. */
+  /** The file of a listener, unless its socket is abstract or no Unix socket. An orderly exit removes it too. */
   static ofListener(path: string | undefined): SocketFile | undefined {
     if (!path || path.startsWith("\0")) return undefined;
     const file = new SocketFile(path);
-    if (listening.size === 0) process.on("exit", removeAll);
+    if (listening.size === 0) addEventListener("unload", removeAll);
     listening.add(file);
     return file;
   }
@@ -63,7 +63,7 @@ export class SocketFile {
 
   /** Removes the file, and returns true, unless another has taken its place. */
   remove(): boolean {
-    if (listening.delete(this) && listening.size === 0) process.off("exit", removeAll);
+    if (listening.delete(this) && listening.size === 0) removeEventListener("unload", removeAll);
     if (this.#isReplaced) return false;
     try {
       Deno.removeSync(this.path);

@@ -1,3 +1,4 @@
+import { afterPoll } from "../loop/_yield.ts";
 import type { Core } from "./_core.ts";
 
 /** How far all of a thread's bursts together may go past `MAX_PENDING_WRITE_BYTES`. */
@@ -53,13 +54,15 @@ export class Burst {
     this.#excess = excess;
   }
 
-  #review(): void {
+  #review(isSecondLook = false): void {
     const core = this.#core;
     const { sent, hasUnsent } = core.output;
     const hasMoved = sent !== this.#sent;
     this.#sent = sent;
     this.#account(Math.min(this.#excess, excessOf(core)));
     if (hasMoved && hasUnsent && isLong(core)) return core.loop.afterRound(() => this.#review());
+    // Deno learns only from a poll that a socket has room, even a new one.
+    if (!hasMoved && hasUnsent && !isSecondLook) return afterPoll(() => this.#review(true));
     const isOver = this.#excess > 0;
     if (!hasMoved) fullAt.set(core, sent);
     this.#account(0);

@@ -28,6 +28,12 @@ export function yieldThen(task: () => void): void {
   expectCount();
 }
 
+/** Runs a task once Deno has polled its sockets, and delivered what that completed. */
+export function afterPoll(task: () => void, turnsLeft: number = TURNS_PER_POLL + 2): void {
+  if (turnsLeft === 0) task();
+  else setImmediate(afterPoll, task, turnsLeft - 1);
+}
+
 function startRun(): void {
   state = "running";
   turns = 0;

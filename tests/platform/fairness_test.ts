@@ -139,15 +139,21 @@ testEachTransport("a burst reaches a fast member behind TLS", async (t) => {
 });
 
 testEachTransport("a burst from 150 loops at once reaches a fast member", async (t) => {
-  const { server: member, atClient } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 1 << 20]] }), senders = [];
+  const accepted = Promise.withResolvers<net.Channel>(), senders = [];
+  const { port } = await t.listen(accepted.resolve, [[O.MAX_PENDING_WRITE_BYTES, 1 << 20]]);
+  const source =
+    `const conn = await Deno.connect({ hostname: "127.0.0.1", port: ${port} }), bytes = new Uint8Array(1 << 20);
+    for (let total = 0; total < 3_000_000;) total += await conn.read(bytes);
+    console.log("whole");`;
+  const reader = t.stack.use(new Child(script(source, "-A"))), member = await accepted.promise;
   const address = await t.listen(async (channel) => {
     channel.pipeline.addLast(new net.FixedLengthFrameDecoder({ frameLength: 1000 }));
     for await (const frame of net.messages(channel)) member.writeAndFlush(frame);
-  });
+  }, [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(20_000)]]);
   while (senders.length < 150) senders.push(await t.client().connect(address));
-  const bytes = payload(200_000);
+  const bytes = payload(20_000);
   for (const sender of senders) sender.writeAndFlush(bytes);
-  await Promise.race([atClient.received(150 * bytes.length), member.closeFuture]);
+  await Promise.race([reader.match(/whole/), member.closeFuture]);
   assertEquals(member.closeCause, undefined);
 });
 
@@ -185,7 +191,8 @@ testEachTransport(
     const { server, atClient, client } = await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 100_000]] });
     const kilobyte = payload(1000);
     for (let i = 0; i < 1000; i++) server.writeAndFlush(kilobyte);
-    await atClient.received(1_000_000);
+    await Promise.race([atClient.received(1_000_000), server.closeFuture]);
+    assertEquals(server.closeCause, undefined);
     client.config.autoRead = false;
     for (let i = 0; i < 14_000; i++) server.writeAndFlush(kilobyte).addListener(() => {});
     await server.closeFuture;

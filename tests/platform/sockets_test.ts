@@ -91,7 +91,7 @@ test(
 );
 
 for (const ending of ["server.close(); Deno.exit();", "throw new Error();"]) {
-  testEachTransport(`a process that ends with ${ending} removes its own socket file, and no other`, async (t) => {
+  testEachTransport(`a process that ends with ${ending} leaves the socket file of its successor`, async (t) => {
     const [kept, taken] = [t.tempPath("kept"), t.tempPath("taken")];
     const source = `const bootstrap = new net.ServerBootstrap().group(new net.EventLoopGroup()).childHandler({})
         .channel(${t.on === EPOLL ? "epoll.EpollServerSocketChannel" : "net.DenoServerSocketChannel"});
@@ -101,7 +101,10 @@ for (const ending of ["server.close(); Deno.exit();", "throw new Error();"]) {
       Deno.renameSync("${taken}.new", "${taken}");
       ${ending}`;
     await new Child(script(source, "-A")).finish();
-    assertEquals([...Deno.readDirSync(t.tempPath(""))].map(({ name }) => name), ["taken"]);
+    assertEquals([...Deno.readDirSync(t.tempPath(""))].map(({ name }) => name).sort(), [
+      ...ending.includes("throw") ? ["kept"] : [],
+      "taken",
+    ]);
   }, notLinux);
 }
 
