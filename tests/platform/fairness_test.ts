@@ -170,6 +170,20 @@ testEachTransport("beside slow neighbours, what a peer sent before its reset is 
   for (const neighbour of neighbours) neighbour.abort();
 }, noEpoll);
 
+test("deno: the allowance for bursts comes back, whether their members took them or overflowed", async (t) => {
+  const chunk = payload(10_000), options: Options = [[O.MAX_PENDING_WRITE_BYTES, 100_000]];
+  for (let round = 0; round < 4; round++) {
+    const { server: deaf, client } = await t.pair({ server: options, client: [[O.AUTO_READ, false]] });
+    for (let i = 0; i < 1400; i++) deaf.writeAndFlush(chunk).addListener(() => {});
+    assert(deaf.isOpen);
+    await deaf.closeFuture;
+    client.abort();
+    const { server, atClient } = await t.pair({ server: options });
+    for (let i = 0; i < 50; i++) server.writeAndFlush(chunk);
+    await atClient.received(50 * chunk.length);
+  }
+});
+
 testEachTransport("a shutdown during a burst handles the lines that were read", async (t) => {
   let handled = 0;
   const options: Options = [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(8000)]];

@@ -159,6 +159,17 @@ testEpoll("a member that is aborted in a batch still gets its bytes, when the po
   conns[1].close();
 });
 
+testEachTransport("a new receive allocator sizes the reads of a channel that has read", async (t) => {
+  const { client, server, atServer } = await t.pair({ server: [[O.AUTO_READ, false]] });
+  server.read();
+  client.writeAndFlush(payload(1));
+  await atServer.received(1);
+  server.config.setOption(O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(10));
+  server.config.autoRead = true;
+  client.writeAndFlush(payload(30));
+  assertEquals((await atServer.received(31)).messages.map((it) => (it as Uint8Array).length), [1, 10, 10, 10]);
+});
+
 const SERVERS: Record<string, net.HandlerOrInitializer> = {
   "no handler": {},
   "a loop": async (channel) => {
