@@ -125,7 +125,7 @@ export {
   InetSocketAddressResolver,
 } from "./resolver/address_resolver.ts";
 export { CachingNameResolver, type NameCacheOptions } from "./resolver/caching_name_resolver.ts";
-export type { NameServer } from "./resolver/_query.ts";
+export type { NameServer } from "./resolver/dns/_query.ts";
 export { DefaultNameResolver } from "./resolver/default_name_resolver.ts";
 export {
   InetNameResolver,

@@ -5,8 +5,8 @@ import { InetSocketAddress, ServiceAddress, type SocketAddress } from "../channe
 import { UnknownHostError } from "../channel/errors.ts";
 import { lacksZone } from "../internal/ip.ts";
 import { DefaultAddressResolver } from "../resolver/_default_address_resolver.ts";
-import { type LateAnswer, lateListeners } from "../resolver/_late_answers.ts";
 import type { AddressResolver } from "../resolver/address_resolver.ts";
+import { type LateAnswer, lateListeners } from "../resolver/dns/_late_answers.ts";
 
 /** A service's next host is tried only when this one has failed or is clearly too slow, so that priorities hold. */
 const TARGET_MILLIS = 2000;

@@ -1,8 +1,8 @@
 import { ByteBuf, internals } from "../buffer/byte_buf.ts";
 import { release, retain } from "../buffer/reference_counted.ts";
 import { describeType } from "../internal/errors.ts";
-import { sendBatcher } from "./_send_batches.ts";
 import { Channel } from "./channel.ts";
+import { sendBatcher } from "./loop/_send_batches.ts";
 import type { ChannelFuture } from "./loop/future.ts";
 import { DatagramPacket } from "./message/datagram_packet.ts";
 

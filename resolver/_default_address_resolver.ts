@@ -2,10 +2,10 @@ import { hasAllNet } from "../channel/address/_permissions.ts";
 import { type InetSocketAddress, ServiceAddress, type SocketAddress } from "../channel/address/address.ts";
 import type { AbortOptions } from "../internal/abort.ts";
 import { isLocalhost, toAsciiName } from "../internal/ip.ts";
-import type { NameServer } from "./_query.ts";
 import { AbstractAddressResolver, type AddressResolver } from "./address_resolver.ts";
 import { CachingNameResolver, type NameCacheOptions } from "./caching_name_resolver.ts";
 import { DefaultNameResolver } from "./default_name_resolver.ts";
+import type { NameServer } from "./dns/_query.ts";
 import { type InetNameResolver, RoundRobinNameResolver } from "./name_resolver.ts";
 import { SystemNameResolver } from "./system_name_resolver.ts";
 

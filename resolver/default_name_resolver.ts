@@ -3,10 +3,10 @@ import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { checkOptions } from "../internal/checks.ts";
 import { messageOf } from "../internal/errors.ts";
-import { type LateAnswer, lateListeners } from "./_late_answers.ts";
-import { type NameServer, query, type Question } from "./_query.ts";
-import { mayAskAgain, serverFailure } from "./_response_code.ts";
-import { inServiceOrder } from "./_service_order.ts";
+import { type LateAnswer, lateListeners } from "./dns/_late_answers.ts";
+import { type NameServer, query, type Question } from "./dns/_query.ts";
+import { mayAskAgain, serverFailure } from "./dns/_response_code.ts";
+import { inServiceOrder } from "./dns/_service_order.ts";
 import { InetNameResolver } from "./name_resolver.ts";
 
 /**

@@ -2,10 +2,10 @@ import type { Loop } from "../channel/loop/_loop.ts";
 import type { EventLoop } from "../channel/loop/event_loop.ts";
 import { checkBoolean, checkOptions } from "../internal/checks.ts";
 import { DefaultAddressResolver } from "./_default_address_resolver.ts";
-import type { NameServer } from "./_query.ts";
 import type { AddressResolver } from "./address_resolver.ts";
 import { checkCacheOptions, type NameCacheOptions } from "./caching_name_resolver.ts";
 import { checkNameServer } from "./default_name_resolver.ts";
+import type { NameServer } from "./dns/_query.ts";
 
 /**
  * Holds one resolver for each event loop, and closes it when the loop terminates.

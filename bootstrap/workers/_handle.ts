@@ -1,6 +1,6 @@
-import { Ledger } from "../../channel/_threads.ts";
 import { log } from "../../channel/logger.ts";
 import { COUNTERS } from "../../channel/loop/_loop.ts";
+import { Ledger } from "../../channel/threads/_ledger.ts";
 import { type Command, type Report, WORKER_NAME } from "./_protocol.ts";
 import { WORKER_URL } from "./_thread.ts";
 

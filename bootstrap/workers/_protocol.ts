@@ -1,5 +1,5 @@
-import type { Ticket } from "../../channel/_threads.ts";
 import type { LogLevel } from "../../channel/logger.ts";
+import type { Ticket } from "../../channel/threads/_support.ts";
 
 /** A server, as a worker needs to know it. */
 export interface ServerSpec {

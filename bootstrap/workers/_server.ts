@@ -1,8 +1,8 @@
-import { type ThreadSupport, threadSupport } from "../../channel/_threads.ts";
 import { systemHost } from "../../channel/address/_permissions.ts";
 import type { InetSocketAddress, SocketAddress } from "../../channel/address/address.ts";
 import { ChannelOption } from "../../channel/config/option.ts";
 import { type Core, coreOf } from "../../channel/core/_core.ts";
+import { type ThreadSupport, threadSupport } from "../../channel/threads/_support.ts";
 import type { OpenRequest, TransportSocket } from "../../channel/transport.ts";
 import { describeType } from "../../internal/errors.ts";
 import { Acceptor } from "../_acceptor.ts";

@@ -1,5 +1,4 @@
 // The main module of each worker thread. Imported anywhere else, it only gives its URL.
-import { Ledger, type ThreadSupport } from "../../channel/_threads.ts";
 import { InetSocketAddress } from "../../channel/address/address.ts";
 import { AttributeKey } from "../../channel/attribute.ts";
 import type { Channel } from "../../channel/channel.ts";
@@ -7,6 +6,8 @@ import { ChannelOption } from "../../channel/config/option.ts";
 import { coreOf, type Overseer } from "../../channel/core/_core.ts";
 import { log, type LogLevel, runLogged, setLogger } from "../../channel/logger.ts";
 import { Loop } from "../../channel/loop/_loop.ts";
+import { Ledger } from "../../channel/threads/_ledger.ts";
+import type { ThreadSupport } from "../../channel/threads/_support.ts";
 import { codeOf, messageOf } from "../../internal/errors.ts";
 import { Acceptor, type ChildSetup, type HandlerModule, loadHandlerModule, startChild } from "../_acceptor.ts";
 import { Slots } from "../_slots.ts";

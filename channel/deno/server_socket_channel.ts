@@ -1,11 +1,11 @@
 import { isReset } from "../../internal/errors.ts";
 import { requireVersion } from "../../internal/runtime.ts";
-import { type SharedPort, type ThreadSupport, threadSupport } from "../_threads.ts";
 import { netPermission } from "../address/_permissions.ts";
 import { bindSocketFile } from "../address/_socket_file.ts";
 import { DomainSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
+import { type SharedPort, type ThreadSupport, threadSupport } from "../threads/_support.ts";
 import type { OpenRequest, Transport } from "../transport.ts";
 import { explainLookup, fromDeno, hasUnstableNet, toDeno } from "./_addresses.ts";
 import { CompletionSocket } from "./_completion_socket.ts";

@@ -1,5 +1,5 @@
 import { versionFault } from "../../internal/runtime.ts";
-import { Ledger } from "../_threads.ts";
+import { Ledger } from "../threads/_ledger.ts";
 
 const SYMBOLS = {
   __errno_location: { parameters: [], result: "pointer" },

@@ -2,12 +2,12 @@ import type { SocketAddress } from "../address/address.ts";
 import { ChannelOption } from "../config/option.ts";
 import type { Core } from "../core/_core.ts";
 import type { OpenRequest, SocketEvents } from "../transport.ts";
-import type { Batch } from "./_batch.ts";
 import { check, CLOEXEC, closeFd, libc, NONBLOCK, own } from "./_libc.ts";
 import { closeAfterLingering } from "./_linger.ts";
 import { getSocketOption, setSocketOption } from "./_options.ts";
-import { BROKEN, IN, OUT, Poller, type Watcher } from "./_poller.ts";
 import { AF_UNIX, encode, SOCK_STREAM } from "./_sockaddr.ts";
+import type { Batch } from "./poller/_batch.ts";
+import { BROKEN, IN, OUT, Poller, type Watcher } from "./poller/_poller.ts";
 
 /** The few sockets with a positive `SO_LINGER`, by descriptor. */
 const lingerSeconds = new Map<number, number>();

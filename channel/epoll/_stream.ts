@@ -6,7 +6,6 @@ import { ChannelOption } from "../config/option.ts";
 import type { Entry } from "../core/_write_queue.ts";
 import { type FileRegion, shortFileError } from "../message/file_region.ts";
 import type { OutboundQueue, TransportSocket } from "../transport.ts";
-import type { Batch, BatchMember } from "./_batch.ts";
 import {
   check,
   CLOEXEC,
@@ -23,10 +22,11 @@ import {
 } from "./_libc.ts";
 import { takeError } from "./_options.ts";
 import { authorize } from "./_permissions.ts";
-import { IN, OUT, Poller } from "./_poller.ts";
 import { offered, sendEntries } from "./_send.ts";
 import { encode, localAddressOf, type PackedAddress, peerAddressOf, unpack } from "./_sockaddr.ts";
 import { EpollSocket } from "./_socket.ts";
+import type { Batch, BatchMember } from "./poller/_batch.ts";
+import { IN, OUT, Poller } from "./poller/_poller.ts";
 
 const SHUT_WR = 1;
 const SIOCOUTQ = 0x5411n;

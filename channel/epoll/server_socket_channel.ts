@@ -1,11 +1,11 @@
 import { abortable } from "../../internal/abort.ts";
 import { Queue } from "../../internal/queue.ts";
-import { type ThreadSupport, threadSupport, type Ticket } from "../_threads.ts";
 import { bindSocketFile, SocketFile } from "../address/_socket_file.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { Channel } from "../channel.ts";
 import { ChannelOption } from "../config/option.ts";
 import { coreOf } from "../core/_core.ts";
+import { type ThreadSupport, threadSupport, type Ticket } from "../threads/_support.ts";
 import type { OpenRequest, Transport, TransportSocket } from "../transport.ts";
 import { check, CLOEXEC, closeFd, disown, EAGAIN, errno, libc, NONBLOCK, own, requireLibc } from "./_libc.ts";
 import { backlogOf } from "./_options.ts";

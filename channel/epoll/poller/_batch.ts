@@ -1,8 +1,8 @@
-import { Memory } from "../../buffer/_memory.ts";
-import type { Entry } from "../core/_write_queue.ts";
-import type { OutboundQueue } from "../transport.ts";
+import { Memory } from "../../../buffer/_memory.ts";
+import type { Entry } from "../../core/_write_queue.ts";
+import type { OutboundQueue } from "../../transport.ts";
+import { addressOf } from "../_libc.ts";
 import { Calls, MOST_CALLS } from "./_calls.ts";
-import { addressOf } from "./_libc.ts";
 
 /** A batch is full with this much, so that its bytes stay in the processor's cache. */
 const BATCH_BYTES = 256 << 10;

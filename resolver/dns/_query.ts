@@ -1,6 +1,6 @@
 // DNS queries through `Deno.resolveDns` that can be stopped.
-import { abortable } from "../internal/abort.ts";
-import { hasSpareDescriptors } from "../internal/udp.ts";
+import { abortable } from "../../internal/abort.ts";
+import { hasSpareDescriptors } from "../../internal/udp.ts";
 
 /** Several times what a thread needs, since a busy server may take some while it starts. */
 const SPARE_DESCRIPTORS = 48;

@@ -1,4 +1,4 @@
-import { check, CLOEXEC, closeFd, libc, own } from "./_libc.ts";
+import { check, CLOEXEC, closeFd, libc, own } from "../_libc.ts";
 
 const POLLIN = 0x1;
 /** Ends a wait that nothing else would, as in a worker that was terminated. */

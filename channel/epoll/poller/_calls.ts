@@ -1,6 +1,6 @@
-import { Ledger } from "../_threads.ts";
-import { addressOf, libc, orErrno, SYSCALLS } from "./_libc.ts";
-import { MSG_NOSIGNAL } from "./_send.ts";
+import { Ledger } from "../../threads/_ledger.ts";
+import { addressOf, libc, orErrno, SYSCALLS } from "../_libc.ts";
+import { MSG_NOSIGNAL } from "../_send.ts";
 
 export const MOST_CALLS = 32;
 

@@ -1,10 +1,10 @@
-import { Queue } from "../../internal/queue.ts";
-import { setSendBatcher } from "../_send_batches.ts";
-import { log } from "../logger.ts";
-import { yieldThen } from "../loop/_yield.ts";
+import { Queue } from "../../../internal/queue.ts";
+import { log } from "../../logger.ts";
+import { setSendBatcher } from "../../loop/_send_batches.ts";
+import { yieldThen } from "../../loop/_yield.ts";
+import { check, CLOEXEC, closeFd, libc, now, own } from "../_libc.ts";
 import { Batch } from "./_batch.ts";
 import { MOST_CALLS } from "./_calls.ts";
-import { check, CLOEXEC, closeFd, libc, now, own } from "./_libc.ts";
 import { Park, type ParkEvents } from "./_park.ts";
 
 export const IN = 0x1;

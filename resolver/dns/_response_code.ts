@@ -1,8 +1,8 @@
 // `Deno.resolveDns` gives the same `NotFound` for a missing name as for a server that fails or refuses. Only the reply's
 // code tells them apart, so the question is sent once more to read that. No address is ever taken from this reply.
-import { abortable } from "../internal/abort.ts";
-import { localIpFor } from "../internal/ip.ts";
-import { mayBindUdp, newUdpSocket } from "../internal/udp.ts";
+import { abortable } from "../../internal/abort.ts";
+import { localIpFor } from "../../internal/ip.ts";
+import { mayBindUdp, newUdpSocket } from "../../internal/udp.ts";
 import type { Question } from "./_query.ts";
 
 const WAIT_MILLIS = 1000;
