@@ -16,6 +16,10 @@ export class BorrowedMemory extends Memory {
     return this.#lender.footprint + (this.#isCopied ? super.footprint : 0);
   }
 
+  override get owner(): Memory {
+    return this.#isCopied ? this : this.#lender.owner;
+  }
+
   override unshare(): void {
     if (this.#isCopied) return;
     this.#isCopied = true;

@@ -53,6 +53,11 @@ export class Memory {
     return this.source ? this.bytes.length : this.bytes.buffer.byteLength;
   }
 
+  /** The memory whose block this one keeps alive. */
+  get owner(): Memory {
+    return this;
+  }
+
   retain(): this {
     this.check("retain");
     this.refCnt++;

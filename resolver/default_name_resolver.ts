@@ -56,7 +56,7 @@ export class DefaultNameResolver extends InetNameResolver {
 
   /**
    * The hosts and ports of a service, such as `_ldap._tcp.example.com`, in the order to try them: by priority, and
-   * within one by a new draw by weight. The hosts are not resolved, and end with a dot so that no search domain applies.
+   * within one by a new draw by weight. The hosts are not resolved.
    */
   async resolveService(name: string, { signal }: AbortOptions = {}): Promise<InetSocketAddress[]> {
     const question = { name: new ServiceAddress(name).name, type: "SRV", nameServer: this.#nameServer } as const;
@@ -67,7 +67,7 @@ export class DefaultNameResolver extends InetNameResolver {
       });
       const offered = records.filter(({ target }) => target !== ".");
       if (offered.length === 0) throw new UnknownHostError(`Cannot resolve ${name}: the service is not offered`);
-      return inServiceOrder(offered).map(({ target, port }) => new InetSocketAddress(target, port));
+      return inServiceOrder(offered).map(({ target, port }) => new InetSocketAddress(withoutDot(target), port));
     } finally {
       stop.abort();
     }
@@ -135,6 +135,11 @@ async function awaitLate(family: Family, asking: Promise<unknown>, stop: AbortCo
     clearTimeout(timer);
     stop.abort();
   }
+}
+
+/** With its dot a name would not be found in the hosts file. */
+function withoutDot(name: string): string {
+  return name.replace(/\.$/, "");
 }
 
 function isNotFound(failure: unknown): boolean {

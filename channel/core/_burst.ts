@@ -36,7 +36,8 @@ export class Burst {
 
   /** Follows a flush that finds the socket busy with an earlier one, or that a handler such as TLS may hold up. */
   static flushed(core: Core): void {
-    if (!isLong(core) || core.transport.kind !== "stream" || fullAt.get(core) === core.output.sent) return;
+    if (!isLong(core) || core.transport.kind !== "stream" || core.loop.isVirtual) return;
+    if (fullAt.get(core) === core.output.sent) return;
     if (!bursts.has(core)) bursts.set(core, new Burst(core));
     Burst.growth = (Burst.growth + 1) & 0x3fffffff;
   }
@@ -76,6 +77,8 @@ function excessOf({ output, settings }: Core): number {
 }
 
 /** Whether a queue is halfway to where its channel becomes unwritable, or overflows. */
-function isLong({ output, settings }: Core): boolean {
-  return 2 * output.pending > Math.min(settings.waterMark.high, settings.maxPending || Infinity);
+function isLong({ output, settings, pipeline }: Core): boolean {
+  const limit = settings.maxPending || Infinity;
+  const asyncBytes = pipeline.heldWrites?.asyncBytes ?? 0;
+  return 2 * output.pending > Math.min(settings.waterMark.high, limit) || 2 * asyncBytes > limit;
 }

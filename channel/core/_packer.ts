@@ -51,12 +51,12 @@ export class Packer {
 
   /** The memory that a write would pin beyond its length, or 0 while the allowance lasts. */
   #excess(memory: Memory, length: number): number {
-    const unused = memory === this.#lastMemory ? 0 : Math.max(0, memory.footprint - length);
+    const unused = memory.owner === this.#lastMemory ? 0 : Math.max(0, memory.footprint - length);
     const waste = BUFFER_OVERHEAD + unused;
     const isAllowed = this.#waste + waste <= ALLOWANCE;
     if (isAllowed) this.#waste += waste;
     // The next slice of the same memory pins nothing more, provided that this one stays as it is.
-    if (isAllowed || waste <= length) this.#lastMemory = memory;
+    if (isAllowed || waste <= length) this.#lastMemory = memory.owner;
     return isAllowed ? 0 : waste;
   }
 }

@@ -15,6 +15,10 @@ import { countCompletion, type Member, readSoon, WRITE, writeSoon } from "./_tog
 const JOIN_LIMIT = 65536;
 /** A stream that has waited in line gets one write in a round, so that one takes all that has piled up, to this limit. */
 const BUSY_JOIN_LIMIT = 1 << 20;
+/** The most of those at a time. A peer that stops reading pins the copy, though the bytes may be a group's. */
+const MOST_BUSY_JOINS = 16;
+
+const busyJoins = new Set<DenoStream>();
 
 export class DenoStream extends CompletionSocket<number | null> implements Member {
   readonly localAddress: SocketAddress;
@@ -32,6 +36,8 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   #isAnswerPaid = false;
   /** How the last write got its turn. */
   #write: "answer" | "prompt" | "waited" = "prompt";
+  /** What the pending write has offered, or afterwards what the kernel had no room for. */
+  #offered = 0;
   #writing: Promise<void> | undefined;
   #deferredOptions: Map<ChannelOption<unknown>, unknown> | undefined;
   readonly #wrote = this.#onWritten.bind(this);
@@ -112,7 +118,9 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
     if (!this.#isWriteDue) return undefined;
     this.#isWriteDue = false;
     try {
-      return this.#takeBytes();
+      const bytes = this.#takeBytes();
+      this.#offered = bytes.length;
+      return bytes;
     } catch (error) {
       this.writeStarted(Promise.reject(error));
     }
@@ -125,7 +133,8 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
   /** The bytes at the front of the queue. Their memory is kept in `#outgoing`. */
   #takeBytes(): Uint8Array {
     const first = this.#queue!.first as Entry;
-    const limit = this.#write === "waited" ? BUSY_JOIN_LIMIT : JOIN_LIMIT;
+    const mayJoinMore = this.#write === "waited" && this.#offered === 0 && busyJoins.size < MOST_BUSY_JOINS;
+    const limit = mayJoinMore ? BUSY_JOIN_LIMIT : JOIN_LIMIT;
     if (first.length >= limit / 2 || first.next?.memory === undefined) {
       const bytes = first.bytes()!;
       this.#outgoing = first.memory!.retain();
@@ -135,6 +144,7 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
     for (let entry: Entry | undefined = first; entry?.memory && size < limit; entry = entry.next) {
       size += entry.length;
     }
+    if (limit > JOIN_LIMIT && size > JOIN_LIMIT) busyJoins.add(this);
     this.#outgoing = internals.memory(this.events.channel.alloc.buffer(Math.min(size, limit)));
     const joined = this.#outgoing.view(0, this.#outgoing.capacity);
     this.#queue!.gather(joined);
@@ -143,12 +153,14 @@ export class DenoStream extends CompletionSocket<number | null> implements Membe
 
   #onWritten(result: unknown): void {
     if (this.#write !== "answer") countCompletion();
+    if (busyJoins.size > 0) busyJoins.delete(this);
     this.#outgoing?.release();
     this.#outgoing = undefined;
     this.#writing = undefined;
     if (this.isClosed) return;
     if (this.#deferredOptions) this.#applyDeferredOptions();
     if (typeof result !== "number") return this.events.writable(result);
+    this.#offered -= result;
     this.#queue!.advance(result);
     this.events.writable();
   }

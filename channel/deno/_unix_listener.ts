@@ -27,7 +27,7 @@ export class UnixListener {
     const file = this.#file;
     const closing = close();
     if (!file) return closing;
-    const isOwn = file.remove();
+    const isOwn = removeIfPossible(file);
     if (!this.#isExposed) return closing;
     if (!isOwn) {
       log("warn", `Cannot keep Deno from removing ${file.path}, now another's: allow its whole folder, or use epoll`);
@@ -35,6 +35,15 @@ export class UnixListener {
     const closed = closing.finally(() => closingPaths.delete(file.path));
     closingPaths.set(file.path, closed);
     return closed;
+  }
+}
+
+/** A program may have given up its permissions since the bind. The next bind replaces a file that stays. */
+function removeIfPossible(file: SocketFile): boolean {
+  try {
+    return file.remove();
+  } catch {
+    return true;
   }
 }
 

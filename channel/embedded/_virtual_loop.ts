@@ -16,6 +16,7 @@ function isBefore(a: Slot, b: Slot): boolean {
 
 /** A loop whose clock moves only when told to. */
 export class VirtualLoop extends Loop {
+  override readonly isVirtual = true;
   readonly #onError: (error: unknown) => void;
   /** A binary heap. A cancelled timer stays in it until it is due, or until most of the heap is like that. */
   #heap: Slot[] = [];

@@ -95,6 +95,8 @@ export class Loop implements EventLoop {
   readonly warned: Set<string>;
   /** Called whenever the last resident has left. */
   onEmpty: (() => void) | undefined;
+  /** Whether a test drives it, so that nothing may wait for a turn of Deno's loop. */
+  readonly isVirtual: boolean = false;
   isShuttingDown = false;
   isTerminated = false;
   readonly #residents = new Residents();

@@ -5,7 +5,18 @@ import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, script } from "../support/process.ts";
-import { DENO, echo, EPOLL, eventually, type Options, type Scope, test, testEachTransport } from "../support/scope.ts";
+import {
+  DENO,
+  echo,
+  EPOLL,
+  eventually,
+  notLinux,
+  type Options,
+  type Scope,
+  test,
+  testEachTransport,
+  turns,
+} from "../support/scope.ts";
 
 const O = net.ChannelOption;
 const noEpoll = !Epoll.isAvailable;
@@ -136,6 +147,61 @@ testEachTransport("a burst reaches a fast member behind TLS", async (t) => {
   sender.writeAndFlush(utf8(LINES.slice(0, 10_000)));
   await Promise.race([atClient.received(5000), member.closeFuture]);
   assertEquals(member.closeCause, undefined);
+});
+
+for (const limit of [256 << 20, 1 << 20]) {
+  testEachTransport(`a burst reaches a member with an async write method, under a limit of ${limit}`, async (t) => {
+    const slow: net.ChannelHandler = {
+      async write(ctx, message, promise) {
+        await null;
+        ctx.write(message, promise);
+      },
+    };
+    const { server: member, atClient } = await t.pair({
+      handlers: [slow],
+      server: [[O.MAX_PENDING_WRITE_BYTES, limit]],
+    });
+    const members = new net.ChannelGroup().add(member);
+    const { client: sender } = await t.pair({
+      handlers: [new net.LineBasedFrameDecoder(), { channelRead: (_ctx, line) => members.writeAndFlush(line) }],
+      server: [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(65536)]],
+    });
+    sender.writeAndFlush(utf8(LINES.slice(0, 20_000)));
+    await Promise.race([atClient.received(10_000), member.closeFuture]);
+    assertEquals(member.closeCause, undefined);
+  });
+}
+
+test(
+  "deno: members that stop reading do not each pin a large copy of what they share",
+  async (t) => {
+    const members = new net.ChannelGroup(), address = await t.listen((channel) => members.add(channel));
+    for (let i = 0; i < 150; i++) await t.dial(address);
+    await eventually(() => members.size === 150);
+    const bytes = payload(100_000), { metrics } = t.group;
+    for (let i = 0; i < 60; i++) for (const write of members.writeAndFlush(bytes)) write.addListener(() => {});
+    let written = metrics.bytesWritten;
+    await eventually(async () => {
+      await turns(10);
+      return written === (written = t.group.metrics.bytesWritten);
+    });
+    assert(t.alloc.metrics.activeBytes < 20 << 20, `${t.alloc.metrics.activeBytes} bytes`);
+    for (const member of members) member.abort();
+  },
+  DENO,
+  notLinux,
+);
+
+test("an EmbeddedChannel enforces its limit at the write, also for writes that a handler holds", () => {
+  let queue: net.PendingWriteQueue;
+  const channel = new net.EmbeddedChannel({
+    handlerAdded: (ctx) => void (queue = new net.PendingWriteQueue(ctx)),
+    write: (_ctx, message, promise) => queue.add(message, promise),
+    exceptionCaught() {},
+  });
+  channel.config.setOption(O.MAX_PENDING_WRITE_BYTES, 100_000);
+  const writes = Array.from({ length: 11 }, () => channel.writeAndFlush(payload(10_000)).addListener(() => {}));
+  assertInstanceOf(writes[10].cause, net.WriteOverflowError);
 });
 
 testEachTransport("a burst from 150 loops at once reaches a fast member", async (t) => {

@@ -90,6 +90,19 @@ test(
   notLinux,
 );
 
+test(
+  "a Unix listener closes quietly after its program has given up the permission to write",
+  async (t) => {
+    const source = `const server = await new net.ServerBootstrap().group(new net.EventLoopGroup())
+      .channel(net.DenoServerSocketChannel).childHandler({}).bind(new net.DomainSocketAddress("${t.tempPath()}"));
+    Deno.permissions.revokeSync({ name: "write" });
+    await server.close();`;
+    assertEquals(await new Child(script(source, "-A")).finish(), { code: 0, text: "" });
+  },
+  undefined,
+  notLinux,
+);
+
 for (const ending of ["server.close(); Deno.exit();", "throw new Error();"]) {
   testEachTransport(`a process that ends with ${ending} leaves the socket file of its successor`, async (t) => {
     const [kept, taken] = [t.tempPath("kept"), t.tempPath("taken")];

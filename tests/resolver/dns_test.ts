@@ -150,10 +150,10 @@ test("SRV records come by priority, and within one in proportion to their weight
   Math.random = () => (seed = seed * 48271 % 0x7fffffff) / 0x7fffffff;
   for (let i = 0; i < 200; i++) {
     const order = (await names.resolveService("_DB._tcp.test")).map(String);
-    assertEquals([order.toSorted(), order[3]], [["a.test.:1", "b.test.:2", "c.test.:3", "d.test.:4"], "d.test.:4"]);
+    assertEquals([order.toSorted(), order[3]], [["a.test:1", "b.test:2", "c.test:3", "d.test:4"], "d.test:4"]);
     firsts[order[0]] = (firsts[order[0]] ?? 0) + 1;
   }
-  assert(Math.abs(firsts["a.test.:1"] - 150) < 20 && Math.abs(firsts["b.test.:2"] - 50) < 20, Deno.inspect(firsts));
+  assert(Math.abs(firsts["a.test:1"] - 150) < 20 && Math.abs(firsts["b.test:2"] - 50) < 20, Deno.inspect(firsts));
 });
 
 test("a service that is missing, not offered or badly named says so", async (t) => {

@@ -67,6 +67,17 @@ testIsolated("the system's answer is not kept, has IPv4 first, and tells a failu
   ]);
 });
 
+testIsolated("the hosts file also decides where a service's host is", async (t) => {
+  const source = `const { port } = Deno.listen({ hostname: "0.0.0.0", port: 0 }).addr;
+    await startDns({ "_db._tcp.test": [{ priority: 0, weight: 0, port, target: "pinned.test" }], "pinned.test": ["127.0.0.2"] }, 53);
+    const channel = await new net.Bootstrap().group(new net.EventLoopGroup()).channel(net.DenoSocketChannel).handler({})
+      .connect(new net.ServiceAddress("_db._tcp.test"));
+    console.log(channel.remoteAddress.ip);
+    Deno.exit();`;
+  const etc = { hosts: "127.0.0.3 pinned.test\n", "resolv.conf": DNS };
+  assertEquals(await isolated(t, source, { etc }), ["127.0.0.3"]);
+});
+
 testIsolated("a name with a link-local address is left to the transport, which keeps its zone", async (t) => {
   const source = `await new net.Bootstrap().group(new net.EventLoopGroup()).channel(net.DenoSocketChannel)
     .handler({ connect: (_ctx, remote, _local, promise) => promise.setFailure(remote) })
