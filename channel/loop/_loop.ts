@@ -1,5 +1,6 @@
 import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import { checkMillis, checkOptions } from "../../internal/checks.ts";
+import { nextTurn } from "../../internal/immediate.ts";
 import { Queue } from "../../internal/queue.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
@@ -281,7 +282,7 @@ export class Loop implements EventLoop {
       return this.#isSuspended;
     }
     this.#budgetStart = performance.now();
-    setImmediate(() => {
+    nextTurn(() => {
       this.#budgetStart = 0;
       if (!this.#isSuspended) return;
       this.#isSuspended = false;

@@ -3,6 +3,7 @@
 // Deno completes 128 socket operations in a turn. It tries the rest again in reverse order, so under load new ones overtake
 // old ones for seconds. So after a full turn nothing starts until Deno has caught up. Operations wait in line meanwhile,
 // and then start a few at a time.
+import { nextTurn } from "../../internal/immediate.ts";
 import { Queue } from "../../internal/queue.ts";
 import { TURNS_PER_POLL, yieldThen } from "./_yield.ts";
 
@@ -42,7 +43,7 @@ export function awaitTurn<A>(operation: Operation<A>, argument: A): void {
   expectTurn();
 }
 
-const NEXT_TURN: Operation<() => void> = { cost: 0, start: (task) => setImmediate(task) };
+const NEXT_TURN: Operation<() => void> = { cost: 0, start: nextTurn };
 
 /** Runs a task once every operation that waits now has been tried. */
 export function afterRound(task: () => void): void {
@@ -59,7 +60,7 @@ function expectTurn(): void {
   if (isTurnDue) return;
   isTurnDue = true;
   if (operations.length > 0 && turnsToHold === 0) yieldThen(beginTurn);
-  else setImmediate(beginTurn);
+  else nextTurn(beginTurn);
 }
 
 function beginTurn(): void {

@@ -4,6 +4,7 @@
 // every 61 turns, so work that takes 10 ms a turn would keep every other connection waiting for 600 ms. When work has
 // gone on for a while, it therefore waits while the rest of those turns pass empty, which takes about 0.3 ms.
 import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
+import { nextTurn } from "../../internal/immediate.ts";
 
 export const TURNS_PER_POLL = 61;
 const LONGEST_RUN_MILLIS = 10;
@@ -23,7 +24,7 @@ export function yieldThen(task: () => void): void {
   hasYielded = true;
   if (state === "idle") startRun();
   if (state === "resting") held.push({ task, scope: currentScope() });
-  else if (isCountDue) setImmediate(task);
+  else if (isCountDue) nextTurn(task);
   else leader = task;
   expectCount();
 }
@@ -31,7 +32,7 @@ export function yieldThen(task: () => void): void {
 /** Runs a task once Deno has polled its sockets, and delivered what that completed. */
 export function afterPoll(task: () => void, turnsLeft: number = TURNS_PER_POLL + 2): void {
   if (turnsLeft === 0) task();
-  else setImmediate(afterPoll, task, turnsLeft - 1);
+  else nextTurn(() => afterPoll(task, turnsLeft - 1));
 }
 
 function startRun(): void {
@@ -43,7 +44,7 @@ function startRun(): void {
 function expectCount(): void {
   if (isCountDue) return;
   isCountDue = true;
-  setImmediate(countTurn);
+  nextTurn(countTurn);
 }
 
 function countTurn(): void {

@@ -1,4 +1,5 @@
 // No connection waits for more than a few rounds of the others. Waits are counted in the others' messages, not in time.
+import { mock } from "node:test";
 import { assert, assertEquals, assertInstanceOf } from "@std/assert";
 import * as net from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
@@ -204,6 +205,15 @@ test("an EmbeddedChannel enforces its limit at the write, also for writes that a
   assertInstanceOf(writes[10].cause, net.WriteOverflowError);
 });
 
+testEachTransport("a burst is answered while a test has fake timers", async (t) => {
+  const reply = { channelRead: (ctx: net.ChannelHandlerContext, line: unknown) => ctx.writeAndFlush(line) };
+  const { client, atClient } = await t.pair({ handlers: [new net.LineBasedFrameDecoder(), reply] });
+  t.stack.defer(() => mock.timers.reset());
+  mock.timers.enable({ apis: ["setImmediate"] });
+  client.writeAndFlush(utf8(LINES.slice(0, 6000)));
+  assertEquals((await atClient.received(3000)).length, 3000);
+});
+
 testEachTransport("a burst from 150 loops at once reaches a fast member", async (t) => {
   const accepted = Promise.withResolvers<net.Channel>(), senders = [];
   const { port } = await t.listen(accepted.resolve, [[O.MAX_PENDING_WRITE_BYTES, 1 << 20]]);
@@ -235,6 +245,18 @@ testEachTransport("beside slow neighbours, what a peer sent before its reset is 
   assertEquals((await atServer.saw("inactive")).length, 20_000);
   for (const neighbour of neighbours) neighbour.abort();
 }, noEpoll);
+
+test("deno: the allowance for bursts is the whole thread's", async (t) => {
+  const members = new net.ChannelGroup(), chunk = payload(10_000);
+  while (members.size < 8) members.add((await t.pair({ server: [[O.MAX_PENDING_WRITE_BYTES, 100_000]] })).server);
+  let peak = 0;
+  for (let i = 0; i < 500; i++) {
+    for (const write of members.writeAndFlush(chunk)) write.addListener(() => {});
+    peak = Math.max(peak, t.group.metrics.pendingWriteBytes);
+  }
+  assert(peak > 16 << 20 && peak < 17 << 20, `${peak} bytes`);
+  for (const member of members) member.abort();
+});
 
 test("deno: the allowance for bursts comes back, whether their members took them or overflowed", async (t) => {
   const chunk = payload(10_000), options: Options = [[O.MAX_PENDING_WRITE_BYTES, 100_000]];

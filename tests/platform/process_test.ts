@@ -43,6 +43,7 @@ test(
       for (;;) files.push(Deno.openSync("/dev/null"));
     } catch {}
     console.log(new Error("survived").stack.split("\\n")[0]);
+    Deno.addSignalListener("SIGUSR2", () => {});
     for (let i = 0; i < 6; i++) files.pop().close();
     console.log(await new net.DefaultNameResolver(${
         JSON.stringify({ nameServer: dns.nameServer })
@@ -208,6 +209,9 @@ testEachTransport("a file that may be read only through a link is sent, also aft
   const flags = ["--allow-net", "--allow-ffi", `-R=${t.tempPath("")},${link}`, `--deny-read=${t.tempPath("release")}`];
   assertEquals(await new Child(script(source, ...flags)).finish(), { code: 0, text: "" });
   assertEquals((await probe.saw("inactive")).text, "hellohello");
+  const named = await new Child(script(`console.log((await net.FileRegion.of("${link}/a")).path)`, `-R=${link}`))
+    .finish();
+  assertEquals(named.text, `${link}/a\n`);
 }, notLinux);
 
 test(

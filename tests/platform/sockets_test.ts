@@ -34,6 +34,13 @@ testIsolated("a client never connects to itself, and leaves the port free for it
   assertEquals(await isolated(t, source, { setUp }), Array(6).fill("ECONNREFUSEDtrue"));
 });
 
+testEpoll("two ends may have the same port on different addresses", async (t) => {
+  const { localAddress } = await t.server(echo).bind("127.0.0.2", 0), probe = new Probe();
+  const client = await t.client(probe).connect(localAddress, new net.InetSocketAddress("127.0.0.3", localAddress.port));
+  client.writeAndFlush(utf8("hi"));
+  assertEquals((await probe.received(2)).text, "hi");
+});
+
 testIsolated("UDP hears and answers a link-local peer", async (t) => {
   const source = `await using group = new net.EventLoopGroup();
     const udp = (handler) => new net.Bootstrap().group(group).channel(net.DenoDatagramChannel).handler(handler);

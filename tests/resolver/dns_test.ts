@@ -31,6 +31,20 @@ testEachTransport("an AAAA answer that comes after IPv4 was refused joins the co
   assertEquals([all.map(({ ip }) => ip), dns.queries.length], [["127.0.0.1", "::1"], 2]);
 });
 
+test("a late A answer is cached in front of the AAAA", async (t) => {
+  const { dns, cache } = await serve(t, BOTH), late = Promise.withResolvers<void>(), original = setTimeout;
+  t.stack.defer(() => void Object.assign(globalThis, { setTimeout: original }));
+  Object.assign(globalThis, {
+    setTimeout: (task: () => void, millis: number, ...rest: []) =>
+      original(task, millis === 3000 ? 1 : millis, ...rest),
+  });
+  dns.hold = (query) => query.startsWith("A ") && late.promise;
+  assertEquals(await cache.resolveAll("db.test"), ["::1"]);
+  late.resolve();
+  await eventually(async () => (await cache.resolveAll("db.test")).length === 2);
+  assertEquals([await cache.resolveAll("db.test"), dns.queries.length], [["127.0.0.1", "::1"], 2]);
+});
+
 test("a connect fails once the late answer has brought nothing", async (t) => {
   const { dns, group } = await serve(t, BOTH), attempted = Promise.withResolvers<void>();
   dns.hold = (query) => query.startsWith("AAAA") && attempted.promise;
@@ -107,6 +121,7 @@ test("a server that takes longer than Deno's second for each query still answers
   const [found, missing] = await Promise.allSettled([names.resolveAll("db.test"), names.resolveAll("missing.test")]);
   assertEquals(found, { status: "fulfilled", value: ["127.0.0.1", "::1"] });
   assertInstanceOf((missing as PromiseRejectedResult).reason.cause, Deno.errors.NotFound);
+  assertEquals(await names.resolveAll("four.test"), ["127.0.0.1"]);
 });
 
 test("closing a resolver fails its look-ups, and it can be used again", async (t) => {

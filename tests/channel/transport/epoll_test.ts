@@ -1,4 +1,5 @@
 // The epoll transport: sockets that are ready together, the poller's turns, and what it does in place of Deno.
+import { createHook } from "node:async_hooks";
 import { assert, assertEquals, assertInstanceOf, assertMatch, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
 import { Epoll } from "@sluice/net/epoll";
@@ -140,10 +141,11 @@ testEpoll("the poller sleeps while its sockets are idle, paused, blocked or hung
   paused.client.writeAndFlush(payload(1 << 20)).addListener(() => {});
   reset(hungUp.client);
 
-  const original = setImmediate;
   let polls = 0;
-  t.stack.defer(() => void Object.assign(globalThis, { setImmediate: original }));
-  Object.assign(globalThis, { setImmediate: (task: () => void) => (polls++, original(task)) });
+  const hook = createHook({ init: (_id, type) => void (type === "Immediate" && polls++) }).enable();
+  t.stack.defer(() => void hook.disable());
+  await idle.client.writeAndFlush(payload(1));
+  await eventually(() => polls > 0);
   await eventually(async () => {
     polls = 0;
     await turns();
