@@ -9,7 +9,8 @@ const IPV6 = 41;
 const SO_ERROR = 4;
 const TCP_INFO = 11;
 const IPV6_TCLASS = 67;
-/** The word of `struct tcp_info` that holds a listener's backlog. */
+/** The words of `struct tcp_info` that hold a listener's waiting connections, and its backlog. */
+const TCPI_UNACKED = 6;
 const TCPI_SACKED = 7;
 /** FIN_WAIT1, LAST_ACK and CLOSING: the states in which our FIN has not been acknowledged. */
 const CLOSING_STATES = [4, 9, 11];
@@ -73,6 +74,10 @@ export function getSocketOption(fd: number, family: number, option: ChannelOptio
 
 export function backlogOf(fd: number): number {
   return query(fd, TCP, TCP_INFO)[TCPI_SACKED];
+}
+
+export function connectionsWaitingAt(fd: number): number {
+  return query(fd, TCP, TCP_INFO)[TCPI_UNACKED];
 }
 
 export function isAwaitingAck(fd: number): boolean {

@@ -8,7 +8,7 @@ import { coreOf } from "../core/_core.ts";
 import { type ThreadSupport, threadSupport, type Ticket } from "../threads/_support.ts";
 import type { OpenRequest, Transport, TransportSocket } from "../transport.ts";
 import { check, CLOEXEC, closeFd, disown, EAGAIN, errno, libc, NONBLOCK, own, requireLibc } from "./_libc.ts";
-import { backlogOf } from "./_options.ts";
+import { backlogOf, connectionsWaitingAt } from "./_options.ts";
 import { authorize } from "./_permissions.ts";
 import { AF_INET, AF_UNIX, decode, encode, localAddressOf, pack, storage, storageLength } from "./_sockaddr.ts";
 import { EpollSocket, openSocket } from "./_socket.ts";
@@ -74,7 +74,10 @@ class EpollListener extends EpollSocket implements TransportSocket {
     const { autoRead, maxConnections, maxMessagesPerRead } = coreOf(this.events.channel).settings;
     const most = autoRead && maxConnections === 0 ? Math.min(maxMessagesPerRead, MOST_ACCEPTS) : 1;
     try {
-      while (this.#accepted.length < most && !this.#isEmpty) this.#accept();
+      // An accept that finds nothing costs more than asking. Where a kernel does not tell, the event stands for one.
+      const waiting = this.family === AF_UNIX ? Infinity : connectionsWaitingAt(this.fd) || 1;
+      while (this.#accepted.length < Math.min(most, waiting) && !this.#isEmpty) this.#accept();
+      if (waiting <= most) this.#isEmpty = true;
     } catch (error) {
       if (this.#accepted.length === 0) throw error;
     }

@@ -5,7 +5,7 @@ import { MSG_NOSIGNAL } from "../_send.ts";
 export const MOST_CALLS = 32;
 
 /** `struct iocb` in 32-bit words. */
-const [INDEX, OPCODE, FD, ADDRESS, LENGTH, WORDS] = [0, 4, 5, 6, 8, 16];
+const [INDEX, FLAGS, OPCODE, FD, ADDRESS, LENGTH, WORDS] = [0, 3, 4, 5, 6, 8, 16];
 const OPCODES = { receive: 0, send: 1 };
 /** The kernel's ring of results in 32-bit words: its header, and each `struct io_event`. */
 const [RING_SIZE, RING_HEAD, RING_MAGIC, RING_FEATURES, RING_EVENTS] = [1, 2, 4, 6, 8];
@@ -13,6 +13,8 @@ const [EVENT_RESULT, EVENT_WORDS] = [4, 8];
 const MAGIC = 0xa10a10a1 | 0;
 /** A process that has a ring takes 50 ms longer to exit, so only a thread that has been this busy gets one. */
 const BUSY_AFTER_CALLS = 2000;
+/** Linux 6.18 and later take this flag. Earlier ones refuse the call, and send nothing. */
+const RWF_NOSIGNAL = 0x100;
 const SIGPIPE = 13;
 const SIG_IGN = 1n;
 
@@ -32,6 +34,7 @@ export class Calls {
   readonly #words = new Int32Array(this.#longs.buffer);
   readonly #results = new Int32Array(MOST_CALLS);
   readonly #list: bigint;
+  #maySignal = false;
 
   constructor(direction: "receive" | "send") {
     const base = addressOf(this.#longs);
@@ -39,6 +42,7 @@ export class Calls {
     this.#list = base + BigInt(4 * WORDS * MOST_CALLS);
     for (let i = 0; i < MOST_CALLS; i++) {
       this.#words[WORDS * i + INDEX] = i;
+      this.#words[WORDS * i + FLAGS] = direction === "send" ? RWF_NOSIGNAL : 0;
       this.#words[WORDS * i + OPCODE] = OPCODES[direction];
       this.#longs[WORDS / 2 * MOST_CALLS + i] = base + BigInt(4 * WORDS * i);
     }
@@ -60,7 +64,7 @@ export class Calls {
   }
 
   make(from: number, to: number): void {
-    const mayShare = ring !== undefined && to - from > 1 && (this.#direction === "receive" || ignoresBrokenPipes());
+    const mayShare = ring !== undefined && to - from > 1 && (!this.#maySignal || ignoresBrokenPipes());
     if (mayShare) from += this.#submit(from, to);
     if (from < to) this.#makeEach(from, to);
   }
@@ -70,6 +74,7 @@ export class Calls {
     const { context, words } = ring!;
     const list = BigInt.asUintN(64, this.#list + BigInt(8 * from));
     const count = Math.max(0, libc.submit(SYSCALLS.io_submit, context, to - from, list));
+    if (count === 0 && this.#direction === "send") this.#dropFlags();
     let head = words[RING_HEAD];
     for (let left = count; left > 0; left--) {
       const event = RING_EVENTS + EVENT_WORDS * head;
@@ -78,6 +83,11 @@ export class Calls {
     }
     words[RING_HEAD] = head;
     return count;
+  }
+
+  #dropFlags(): void {
+    this.#maySignal = true;
+    for (let i = 0; i < MOST_CALLS; i++) this.#words[WORDS * i + FLAGS] = 0;
   }
 
   #makeEach(from: number, to: number): void {
@@ -113,7 +123,7 @@ function isTurnedOff(): boolean {
   return Deno.permissions.querySync({ name: "env", variable }).state === "granted" && Deno.env.get(variable) === "off";
 }
 
-/** These sends cannot be told to skip SIGPIPE. Deno ignores that signal, until a program first listens for it. */
+/** Deno ignores SIGPIPE, until a program first listens for it. */
 function ignoresBrokenPipes(): boolean {
   return libc.sigaction(SIGPIPE, null, action) === 0 && action[0] === SIG_IGN;
 }
