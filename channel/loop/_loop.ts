@@ -16,6 +16,8 @@ const BUDGET_MILLIS = 1;
 const TASKS_PER_CHECK = 64;
 /** `setTimeout` fires at once for anything longer. */
 export const LONGEST_TIMEOUT = 0x7fffffff;
+/** Its `then` is a cheaper `queueMicrotask`. */
+const RESOLVED = Promise.resolve();
 const AFTER_MICROTASKS: Task = () => {};
 
 /** The slots of a loop's counters. They are a typed array so that a worker's can lie in shared memory. */
@@ -158,7 +160,7 @@ export class Loop implements EventLoop {
     if (host === undefined) this.#scopes.push(currentScope());
     if (this.#isDraining) return;
     this.#isDraining = true;
-    queueMicrotask(this.#drain);
+    RESOLVED.then(this.#drain);
   }
 
   /** Keeps its place among the tasks, but runs after the microtasks queued by then, such as a pending `await`. */
