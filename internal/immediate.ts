@@ -14,5 +14,5 @@ const Immediate = realImmediate();
  */
 export function nextTurn(task: () => void): void {
   if (Immediate) new Immediate(task);
-  else setImmediate(task);
+  else (globalThis.setImmediate ?? setTimeout)(task); // An old Deno has no sockets here, but its loops work.
 }

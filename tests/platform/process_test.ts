@@ -134,6 +134,17 @@ test("an old Deno is refused by each kind of socket, with the version that is ne
   for (const good of ["2.9.5+abc123", "2.10.0", "3.0.0-rc.1"]) assert(!(await run(good)).includes(true));
 });
 
+test("an event loop works on a Deno that has no setImmediate", async () => {
+  const source = `delete globalThis.setImmediate;
+    const group = new (await import("@sluice/net")).EventLoopGroup();
+    let tasks = 0;
+    for (let i = 0; i < 200; i++) group.next().execute(() => tasks++);
+    await group.shutdownGracefully();
+    console.log(tasks + " tasks");`;
+  const child = new Child(deno(`data:text/javascript,${encodeURIComponent(source)}`));
+  assertEquals(await child.finish(), { code: 0, text: "200 tasks\n" });
+});
+
 test("another runtime is told that the library needs Deno", async () => {
   for (const entry of ["@sluice/net", "@sluice/net/epoll"]) {
     const source = `delete globalThis.Deno; await import("${entry}").catch((error) => console.log(error.message));`;

@@ -41,6 +41,35 @@ testEpoll("two ends may have the same port on different addresses", async (t) =>
   assertEquals((await probe.received(2)).text, "hi");
 });
 
+testIsolated("both ends report the addresses that were used, also high ones and those behind a wildcard", async (t) => {
+  const source = `await using group = new net.EventLoopGroup();
+    for (const { client, server } of transports) {
+      for (const host of ["192.168.7.1", "0.0.0.0", "::"]) {
+        const accepted = Promise.withResolvers();
+        const listener = await new net.ServerBootstrap().group(group).channel(server).childHandler(accepted.resolve)
+          .bind(host, 0);
+        const near = await new net.Bootstrap().group(group).channel(client).handler({}).connect(listener.localAddress);
+        const ends = [near, await accepted.promise].flatMap((end) => [end.localAddress.ip, end.remoteAddress.ip]);
+        console.log([...new Set(ends)].join());
+      }
+    }`;
+  const expected = ["192.168.7.1", "127.0.0.1", "::1"];
+  assertEquals(await isolated(t, source, { setUp: "ip addr add 192.168.7.1/32 dev lo" }), [...expected, ...expected]);
+});
+
+testEpoll("a linger ends once all is acknowledged, and is not passed on with the descriptor", async (t) => {
+  const deaf: net.Channel[] = [], address = await t.listen((channel) => deaf.push(channel), [[O.AUTO_READ, false]]);
+  const lingering = await t.client({}, [[O.SO_LINGER, 3600]]).connect(address);
+  await eventually(() => deaf.length === 1);
+  await lingering.abort();
+  const plain = await t.client().connect(address);
+  plain.writeAndFlush(payload(16 << 20)).addListener(() => {});
+  await plain.abort();
+  assertEquals([lingering.isOpen, plain.isOpen], [false, false]);
+  await eventually(() => deaf.length === 2);
+  for (const channel of deaf) channel.abort();
+});
+
 testIsolated("UDP hears and answers a link-local peer", async (t) => {
   const source = `await using group = new net.EventLoopGroup();
     const udp = (handler) => new net.Bootstrap().group(group).channel(net.DenoDatagramChannel).handler(handler);

@@ -63,6 +63,8 @@ export class Poller implements ParkEvents {
   /** The epoll instance as a `struct pollfd`. */
   readonly #self: Int32Array<ArrayBuffer>;
   #isParked = false;
+  /** When the last turn ended, unless it ended by parking. */
+  #leftAt = Infinity;
 
   private constructor() {
     batches ??= [new Batch("send"), new Batch("receive")];
@@ -141,12 +143,30 @@ export class Poller implements ParkEvents {
     if (this.#size === 0) return;
     while (this.#joining.length > 0) this.#joining.shift()!.join();
     this.#isParked = this.#next >= this.#count && !this.#fetchSoon() && !this.#fetchAfterNap();
-    if (this.#isParked) return this.#park.begin();
+    if (this.#isParked) {
+      this.#leftAt = Infinity;
+      return this.#park.begin();
+    }
+    const start = now();
+    const absence = start - this.#leftAt;
     // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
-    const deadline = now() + TURN_MILLIS;
+    const deadline = start + TURN_MILLIS;
     do this.#dispatch(deadline); while (this.#size > 0 && now() < deadline && this.#hasMore());
+    if (absence > TURN_MILLIS) this.#catchUp(start + absence);
+    this.#leftAt = now();
     if (this.#size > 0) yieldThen(this.#turn);
   };
+
+  /**
+   * Takes as long as Deno's loop just did, or until each socket could have been served. Otherwise connections whose
+   * handlers wait on timers would go round many times while the others' first messages wait.
+   */
+  #catchUp(deadline: number): void {
+    for (let left = this.#size; left > 0; left -= MOST_CALLS) {
+      if (this.#size === 0 || now() >= deadline || !this.#hasMore()) return;
+      this.#dispatch(deadline);
+    }
+  }
 
   /** After a lone event Deno's loop comes first, as that peer may be waiting for an async handler. */
   #hasMore(): boolean {
