@@ -117,6 +117,34 @@ for (const server of [DENO, EPOLL]) {
   );
 }
 
+test(
+  "epoll: after a stall, a flood beside many idle connections gets no long run ahead of the timers",
+  async (t) => {
+    const done = Promise.withResolvers<void>();
+    let reads = 0, readsAtTurn = 0, longest = 0;
+    const options: Options = [[O.RCVBUF_ALLOCATOR, new net.FixedRecvByteBufAllocator(1)], [O.MAX_MESSAGES_PER_READ, 1]];
+    const address = await t.listen({
+      channelRead(_ctx, buf: net.ByteBuf) {
+        buf.release();
+        block(1);
+        longest = Math.max(longest, ++reads - readsAtTurn);
+        if (reads === 60) done.resolve();
+        setImmediate(() => {
+          if (readsAtTurn === 0) block(100);
+          readsAtTurn = reads;
+        });
+      },
+    }, options);
+    for (let i = 0; i < 400; i++) await t.client().connect(address);
+    (await t.client().connect(address)).writeAndFlush(payload(60));
+    await done.promise;
+    await turns(1);
+    assert(longest < 8, `${longest} reads`);
+  },
+  EPOLL,
+  noEpoll,
+);
+
 test("a chain of slow tasks does not keep Deno from looking at its sockets", async (t) => {
   const { client, atServer } = await t.pair(), loop = t.group.next(), done = Promise.withResolvers<void>();
   let tasks = 0;

@@ -158,13 +158,17 @@ export class Poller implements ParkEvents {
   };
 
   /**
-   * Takes as long as Deno's loop just did, or until each socket could have been served. Otherwise connections whose
-   * handlers wait on timers would go round many times while the others' first messages wait.
+   * Serves each waiting socket once, for at most as long as Deno's loop just took. Otherwise connections whose handlers
+   * wait on timers would go round many times while the others' first messages wait. Epoll reports ready sockets in turn,
+   * so all have been served when one comes up again.
    */
   #catchUp(deadline: number): void {
-    for (let left = this.#size; left > 0; left -= MOST_CALLS) {
-      if (this.#size === 0 || now() >= deadline || !this.#hasMore()) return;
+    const served = new Set<number>();
+    while (this.#size > 0 && now() < deadline && (this.#next < this.#count || this.#fetchNow())) {
+      const first = this.#next;
+      if (served.has(this.#events[first * STRIDE + FD])) return;
       this.#dispatch(deadline);
+      for (let i = first; i < this.#next; i++) served.add(this.#events[i * STRIDE + FD]);
     }
   }
 
