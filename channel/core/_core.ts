@@ -338,8 +338,15 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident, T
     this.output.flush();
   }
 
+  /** A transport may ask for the buffers of several channels together, and a program's allocator may look at its stores. */
   allocateReadBuffer(): ByteBuf {
-    return this.input.allocate();
+    return currentScope() === this.#scope ? this.input.allocate() : this.#allocateInScope();
+  }
+
+  #allocateInScope(): ByteBuf {
+    let buf: ByteBuf;
+    runInScope(this.#scope, (input) => buf = input.allocate(), this.input);
+    return buf!;
   }
 
   readable(): void {

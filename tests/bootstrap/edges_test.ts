@@ -138,3 +138,16 @@ test(
   EPOLL,
   !Epoll.isAvailable,
 );
+
+testEachTransport("connections that wait for a slot are closed when the acceptor is removed", async (t) => {
+  const held: net.Channel[] = [];
+  const server = await t.server({}).option(O.MAX_CONNECTIONS, 1).handler({
+    channelRead(ctx, child: net.Channel) {
+      if (held.push(child) === 3) held.forEach((it) => ctx.fireChannelRead(it));
+    },
+  }).bind(t.freeAddress());
+  for (let i = 0; i < 3; i++) await t.dial(server.localAddress);
+  await eventually(() => held[0]?.isRegistered);
+  server.pipeline.remove(server.pipeline.names.at(-1)!);
+  assertEquals(held.map(({ isOpen }) => isOpen), [true, false, false]);
+});

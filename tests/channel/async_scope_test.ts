@@ -217,3 +217,19 @@ test("what a listener's task enters for a connection that it had kept reaches no
   }
   assertEquals(seen, ["server", "server", "server"]);
 });
+
+for (const on of TRANSPORTS) {
+  test(`${on.name}: a receive allocator sees its own channel's store`, async (t) => {
+    const seen = new Set<string>(), address = await t.listen(echo);
+    const clients = await Promise.all(["alice", "bob", "carol"].map(async (name) => {
+      const probe = new Probe(), guess = () => (seen.add(`${name} sees ${tenant.getStore()}`), 16);
+      const client = t.client(probe, [[net.ChannelOption.RCVBUF_ALLOCATOR, {
+        newHandle: () => ({ guess, record() {} }),
+      }]]);
+      return { probe, channel: await tenant.run(name, () => client.connect(address)) };
+    }));
+    for (const { channel } of clients) channel.writeAndFlush(new Uint8Array(1000));
+    for (const { probe } of clients) await probe.received(1000);
+    assertEquals([...seen].sort(), ["alice sees alice", "bob sees bob", "carol sees carol"]);
+  }, on);
+}

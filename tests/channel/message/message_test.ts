@@ -1,5 +1,6 @@
 // Datagrams, file regions and counted messages, and the checks of what a caller passes.
 import { getEventListeners } from "node:events";
+import { pathToFileURL } from "node:url";
 import { assert, assertEquals, assertInstanceOf, assertRejects, assertStrictEquals, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
 import { assertSameBytes, payload, utf8 } from "../../support/bytes.ts";
@@ -160,4 +161,11 @@ test("a message that is not bytes fails with the name of its type", async (t) =>
     assertEquals(cause.message.split(":")[0], `Cannot write ${name}`);
   }
   await channel.abort();
+});
+
+test("a file region takes the URL of a file whose name needs escapes", async (t) => {
+  const path = t.tempPath("ä file #1.txt");
+  Deno.writeTextFileSync(path, "abc");
+  const region = await FileRegion.of(pathToFileURL(path));
+  assertEquals([region.path, region.count], [Deno.realPathSync(path), 3]);
 });

@@ -234,3 +234,13 @@ test("a repeated half-close that a handler takes is not repeated again", async (
   assertEquals(seen, ["end"]);
   channel.abort();
 });
+
+test("an async initializer gets its input after an initializer inside it has ended", async (t) => {
+  const greeting = Promise.withResolvers<unknown>();
+  const address = await t.listen(async (channel) => {
+    channel.pipeline.addLast(({ pipeline }) => pipeline.addLast(new net.StringDecoder()));
+    greeting.resolve(await net.messages(channel).receive());
+  });
+  await (await t.dial(address)).write(Uint8Array.of(65));
+  assertEquals(await greeting.promise, "A");
+});
