@@ -11,7 +11,7 @@ const O = net.ChannelOption;
 testEachTransport("small writes on both sides of a file region keep their bytes and their order", async (t) => {
   const path = t.tempPath(), { client, atServer } = await t.pair();
   Deno.writeTextFileSync(path, "FILE");
-  for (const message of [utf8("a"), utf8("b"), new net.FileRegion(path, 0, 4), utf8("y"), utf8("z")]) {
+  for (const message of [utf8("a"), utf8("b"), await net.FileRegion.of(path), utf8("y"), utf8("z")]) {
     client.write(message);
   }
   client.flush();
