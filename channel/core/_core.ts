@@ -340,7 +340,8 @@ export class Core extends LifeCycle implements Unsafe, SocketEvents, Resident, T
 
   /** A transport may ask for the buffers of several channels together, and a program's allocator may look at its stores. */
   allocateReadBuffer(): ByteBuf {
-    return currentScope() === this.#scope ? this.input.allocate() : this.#allocateInScope();
+    const isInScope = this.input.isInBatch || currentScope() === this.#scope;
+    return isInScope ? this.input.allocate() : this.#allocateInScope();
   }
 
   #allocateInScope(): ByteBuf {

@@ -41,6 +41,10 @@ export class Input {
     return this.#state === "ended";
   }
 
+  get isInBatch(): boolean {
+    return this.#state === "reading";
+  }
+
   /** Whether the user wants a message now. */
   get isAskedFor(): boolean {
     return this.#core.settings.autoRead || this.#isRequested;

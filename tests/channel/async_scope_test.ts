@@ -232,4 +232,21 @@ for (const on of TRANSPORTS) {
     for (const { probe } of clients) await probe.received(1000);
     assertEquals([...seen].sort(), ["alice sees alice", "bob sees bob", "carol sees carol"]);
   }, on);
+
+  test(`${on.name}: a receive allocator sees what a handler has just entered`, async (t) => {
+    const stores: unknown[] = [], guess = () => (stores.push(tenant.getStore()), 16);
+    const logIn: net.ChannelHandler = {
+      channelRead(ctx, message) {
+        tenant.enterWith("alice");
+        ctx.fireChannelRead(message);
+      },
+    };
+    const { client, atServer } = await t.pair({
+      handlers: [logIn],
+      server: [[net.ChannelOption.RCVBUF_ALLOCATOR, { newHandle: () => ({ guess, record() {} }) }]],
+    });
+    client.writeAndFlush(new Uint8Array(48));
+    await atServer.received(48);
+    assertEquals(stores.slice(0, 3), [undefined, "alice", "alice"]);
+  }, on);
 }

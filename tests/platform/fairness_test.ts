@@ -87,36 +87,6 @@ testEachTransport("a flood with a slow handler does not keep Deno from looking a
   server.abort();
 });
 
-for (const server of [DENO, EPOLL]) {
-  test(
-    `${server.name}: 200 waiting messages are handled within a few rounds of slow timers`,
-    async (t) => {
-      const done = Promise.withResolvers<void>(), clients = [];
-      let rounds = 0, handled = 0, timer: ReturnType<typeof setTimeout> | undefined;
-      const address = await t.listen({
-        channelRead(_ctx, buf: net.ByteBuf) {
-          buf.release();
-          block(0.5);
-          if (++handled === 200) done.resolve();
-        },
-      });
-      while (clients.length < 200) clients.push(await t.client().connect(address));
-      const work = () => {
-        rounds++;
-        timer = setTimeout(work, 1);
-        block(100);
-      };
-      for (const client of clients) client.writeAndFlush(utf8("x"));
-      work();
-      await done.promise;
-      clearTimeout(timer);
-      assert(rounds < 8, `${rounds} rounds`);
-    },
-    { ...server, client: EPOLL.client },
-    noEpoll,
-  );
-}
-
 test(
   "epoll: after a stall, a flood beside many idle connections gets no long run ahead of the timers",
   async (t) => {

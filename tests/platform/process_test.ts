@@ -24,6 +24,7 @@ testEachTransport("with no descriptor left after a bind, a signal listener and a
     } catch {}
     Deno.addSignalListener("SIGUSR2", () => {});
     console.log(new Error("survived").stack.split("\\n")[0]);
+    for (const file of files) file.close(); // For Deno to write its coverage.
     Deno.exit();`,
   );
   const child = new Child(["sh", "-c", 'ulimit -n 64 && exec "$@"', "sh", ...deno("-A", main)]);

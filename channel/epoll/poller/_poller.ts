@@ -63,8 +63,6 @@ export class Poller implements ParkEvents {
   /** The epoll instance as a `struct pollfd`. */
   readonly #self: Int32Array<ArrayBuffer>;
   #isParked = false;
-  /** When the last turn ended, unless it ended by parking. */
-  #leftAt = Infinity;
 
   private constructor() {
     batches ??= [new Batch("send"), new Batch("receive")];
@@ -143,34 +141,12 @@ export class Poller implements ParkEvents {
     if (this.#size === 0) return;
     while (this.#joining.length > 0) this.#joining.shift()!.join();
     this.#isParked = this.#next >= this.#count && !this.#fetchSoon() && !this.#fetchAfterNap();
-    if (this.#isParked) {
-      this.#leftAt = Infinity;
-      return this.#park.begin();
-    }
-    const start = now();
-    const absence = start - this.#leftAt;
+    if (this.#isParked) return this.#park.begin();
     // A turn of Deno's loop costs about as much as a message, so a busy poller polls several times in each.
-    const deadline = start + TURN_MILLIS;
+    const deadline = now() + TURN_MILLIS;
     do this.#dispatch(deadline); while (this.#size > 0 && now() < deadline && this.#hasMore());
-    if (absence > TURN_MILLIS) this.#catchUp(start + absence);
-    this.#leftAt = now();
     if (this.#size > 0) yieldThen(this.#turn);
   };
-
-  /**
-   * Serves each waiting socket once, for at most as long as Deno's loop just took. Otherwise connections whose handlers
-   * wait on timers would go round many times while the others' first messages wait. Epoll reports ready sockets in turn,
-   * so all have been served when one comes up again.
-   */
-  #catchUp(deadline: number): void {
-    const served = new Set<number>();
-    while (this.#size > 0 && now() < deadline && (this.#next < this.#count || this.#fetchNow())) {
-      const first = this.#next;
-      if (served.has(this.#events[first * STRIDE + FD])) return;
-      this.#dispatch(deadline);
-      for (let i = first; i < this.#next; i++) served.add(this.#events[i * STRIDE + FD]);
-    }
-  }
 
   /** After a lone event Deno's loop comes first, as that peer may be waiting for an async handler. */
   #hasMore(): boolean {
