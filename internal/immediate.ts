@@ -7,6 +7,7 @@ function realImmediate(): Immediate | undefined {
 }
 
 const Immediate = realImmediate();
+const RESOLVED = Promise.resolve();
 
 /**
  * `setImmediate`, past a test's fake timers. The turns of Deno's loop are shared by the whole thread, so one that they
@@ -15,4 +16,9 @@ const Immediate = realImmediate();
 export function nextTurn(task: () => void): void {
   if (Immediate) new Immediate(task);
   else (globalThis.setImmediate ?? setTimeout)(task); // An old Deno has no sockets here, but its loops work.
+}
+
+/** A cheaper `queueMicrotask`, for a task that does not throw. */
+export function nextMicrotask(task: () => void): void {
+  RESOLVED.then(task);
 }

@@ -28,9 +28,14 @@ export function toAsciiName(name: string): string | undefined {
   if (/[\s/\\?#@:%[\]]/.test(name)) return undefined;
   // The suffix stops the URL parser from reading a name such as "127.1" as a number.
   const ascii = URL.parse(`http://${name}.x`)?.hostname.slice(0, -2);
-  const isValid = ascii !== undefined && ascii.replace(/\.$/, "").length <= 253 &&
+  const isValid = ascii !== undefined && withoutDot(ascii).length <= 253 &&
     /^(?:[\w-]{1,63}\.)*[\w-]{1,63}\.?$/.test(ascii);
   return isValid ? ascii : undefined;
+}
+
+/** A host name without its trailing dot, if it has one. */
+export function withoutDot(name: string): string {
+  return name.replace(/\.$/, "");
 }
 
 export function isLocalhost(asciiName: string): boolean {

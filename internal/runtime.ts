@@ -20,3 +20,9 @@ export const versionFault: string | undefined = isOlder(Deno.version.deno, OLDES
 export function requireVersion(className: string): void {
   if (versionFault) throw new Error(`Cannot use ${className}: ${versionFault}`);
 }
+
+/** An environment variable, if the program may read it. It never prompts. */
+export function allowedEnv(variable: string): string | undefined {
+  const { state } = Deno.permissions.querySync({ name: "env", variable });
+  return state === "granted" ? Deno.env.get(variable) : undefined;
+}

@@ -13,6 +13,10 @@ export function newUdpSocket(ip: string): Socket {
   });
 }
 
+export function closeUdpSocket(socket: Socket): Promise<void> {
+  return new Promise((resolve) => socket.close(resolve));
+}
+
 /** Whether the program may bind a free UDP port of an address. */
 export function mayBindUdp(ip: string): boolean {
   return Deno.permissions.querySync({ name: "net", host: joinHostPort(ip, 0) }).state === "granted";
@@ -29,6 +33,6 @@ export async function hasSpareDescriptors(count: number): Promise<boolean> {
   } catch {
     return false;
   } finally {
-    await Promise.all(sockets.map((socket) => new Promise<void>((resolve) => socket.close(resolve))));
+    await Promise.all(sockets.map(closeUdpSocket));
   }
 }

@@ -3,6 +3,7 @@ import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { checkOptions } from "../internal/checks.ts";
 import { messageOf } from "../internal/errors.ts";
+import { withoutDot } from "../internal/ip.ts";
 import { type LateAnswer, lateListeners } from "./dns/_late_answers.ts";
 import { type NameServer, query, type Question } from "./dns/_query.ts";
 import { mayAskAgain, serverFailure } from "./dns/_response_code.ts";
@@ -67,6 +68,7 @@ export class DefaultNameResolver extends InetNameResolver {
       });
       const offered = records.filter(({ target }) => target !== ".");
       if (offered.length === 0) throw new UnknownHostError(`Cannot resolve ${name}: the service is not offered`);
+      // With its dot a name would not be found in the hosts file.
       return inServiceOrder(offered).map(({ target, port }) => new InetSocketAddress(withoutDot(target), port));
     } finally {
       stop.abort();
@@ -135,11 +137,6 @@ async function awaitLate(family: Family, asking: Promise<unknown>, stop: AbortCo
     clearTimeout(timer);
     stop.abort();
   }
-}
-
-/** With its dot a name would not be found in the hosts file. */
-function withoutDot(name: string): string {
-  return name.replace(/\.$/, "");
 }
 
 function isNotFound(failure: unknown): boolean {

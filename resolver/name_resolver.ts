@@ -1,6 +1,6 @@
 import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
-import { isLocalhost, parseIp, toAsciiName } from "../internal/ip.ts";
+import { isLocalhost, parseIp, toAsciiName, withoutDot } from "../internal/ip.ts";
 import { type AddressResolver, InetSocketAddressResolver } from "./address_resolver.ts";
 
 /** Turns a name into values, such as IP addresses. */
@@ -68,7 +68,7 @@ export abstract class InetNameResolver extends SimpleNameResolver<string> {
     if (!ascii) throw new UnknownHostError(`Cannot resolve ${Deno.inspect(name)}: not a host name`);
     if (!isLocalhost(ascii)) return await super.resolveAll(ascii, options);
     try {
-      const bare = ascii.replace(/\.$/, "");
+      const bare = withoutDot(ascii);
       const ips = leavesLocalhostToSystem.has(this) ? await super.resolveAll(bare, options) : [];
       // Many a hosts file lists localhost itself for only one family.
       if (ips.some((ip) => bare !== "localhost" || !LOOPBACK.includes(ip))) return ips;

@@ -1,4 +1,4 @@
-import { attempt, codeOf } from "../../internal/errors.ts";
+import { codeOf } from "../../internal/errors.ts";
 import { absolutePath } from "../../internal/path.ts";
 
 /** The closes that may still remove whatever file is at their path. */
@@ -24,7 +24,7 @@ export async function bindSocketFile<T>(path: string, bind: () => T, probe: () =
 const listening = new Set<SocketFile>();
 
 function removeAll(): void {
-  for (const file of listening) attempt(() => file.remove(), () => {});
+  for (const file of listening) file.removeIfPossible();
 }
 
 /** The file that is at a path now, told apart from any that later takes its place. */
@@ -58,6 +58,15 @@ export class SocketFile {
     } catch (error) {
       if (error instanceof Deno.errors.NotFound) return false;
       throw error;
+    }
+  }
+
+  /** `remove`, for a program that may have given up its permissions since. The next bind replaces a file that stays. */
+  removeIfPossible(): boolean {
+    try {
+      return this.remove();
+    } catch {
+      return true;
     }
   }
 

@@ -1,5 +1,6 @@
 import { type ByteBufAllocator, PooledByteBufAllocator, UnpooledByteBufAllocator } from "../../buffer/allocator.ts";
 import { checkBoolean, checkInteger, checkMillis } from "../../internal/checks.ts";
+import { allowedEnv } from "../../internal/runtime.ts";
 import { log } from "../logger.ts";
 import { AdaptiveRecvByteBufAllocator, type RecvByteBufAllocator } from "./recv_allocator.ts";
 import { estimateSize, type MessageSizeEstimator } from "./size_estimator.ts";
@@ -25,7 +26,7 @@ const INT32 = 0x7fffffff;
 
 function defaultAllocator(): ByteBufAllocator {
   const variable = "SLUICE_ALLOCATOR";
-  const choice = Deno.permissions.querySync({ name: "env", variable }).state === "granted" && Deno.env.get(variable);
+  const choice = allowedEnv(variable);
   if (choice === "unpooled") return UnpooledByteBufAllocator.DEFAULT;
   if (choice && choice !== "pooled") log("warn", `Cannot use ${variable}=${choice}: expected pooled or unpooled`);
   return PooledByteBufAllocator.DEFAULT;

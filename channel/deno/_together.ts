@@ -1,5 +1,6 @@
 // Orders the work of the streams whose operations complete together. A system call leaves the processor's caches cold,
 // so all their handlers run first, then their writes start back to back, and then their next reads.
+import { nextMicrotask } from "../../internal/immediate.ts";
 import { awaitTurn, completedTogether, isCaughtUp, type Operation } from "../loop/_turns.ts";
 import { type Handle, readFrom, writeTo } from "./_operations.ts";
 
@@ -23,7 +24,6 @@ class Group {
   size = 0;
 }
 
-const RESOLVED = Promise.resolve();
 const writers = new Group();
 /** Those that want to read, and those whose turn it is. */
 const askers = new Group();
@@ -55,7 +55,7 @@ function join(group: Group, member: Member): void {
 function expectEnd(): void {
   if (isDue) return;
   isDue = true;
-  RESOLVED.then(end);
+  nextMicrotask(end);
 }
 
 function end(): void {

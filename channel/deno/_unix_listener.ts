@@ -27,7 +27,7 @@ export class UnixListener {
     const file = this.#file;
     const closing = close();
     if (!file) return closing;
-    const isOwn = removeIfPossible(file);
+    const isOwn = file.removeIfPossible();
     if (!this.#isExposed) return closing;
     if (!isOwn) {
       log("warn", `Cannot keep Deno from removing ${file.path}, now another's: allow its whole folder, or use epoll`);
@@ -35,15 +35,6 @@ export class UnixListener {
     const closed = closing.finally(() => closingPaths.delete(file.path));
     closingPaths.set(file.path, closed);
     return closed;
-  }
-}
-
-/** A program may have given up its permissions since the bind. The next bind replaces a file that stays. */
-function removeIfPossible(file: SocketFile): boolean {
-  try {
-    return file.remove();
-  } catch {
-    return true;
   }
 }
 

@@ -1,7 +1,7 @@
 // Deno's permissions, which libc knows nothing of.
 import { joinHostPort, parseIp, withoutZone } from "../../internal/ip.ts";
 import { absolutePath } from "../../internal/path.ts";
-import { newUdpSocket } from "../../internal/udp.ts";
+import { closeUdpSocket, newUdpSocket } from "../../internal/udp.ts";
 import { hasAllNet, netPermission, systemHost } from "../address/_permissions.ts";
 import { DomainSocketAddress, InetSocketAddress, type SocketAddress } from "../address/address.ts";
 import { UnsupportedAddressTypeError } from "../errors.ts";
@@ -56,7 +56,7 @@ async function isDenied(ip: string, port: number): Promise<boolean> {
   }
   if (verdicts.size === MOST_VERDICTS) verdicts.clear();
   verdicts.set(key, verdict);
-  await new Promise<void>((resolve) => socket.close(resolve));
+  await closeUdpSocket(socket);
   return verdict;
 }
 

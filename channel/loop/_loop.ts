@@ -1,6 +1,6 @@
 import { type AsyncScope, currentScope, runInScope } from "../../internal/async_scope.ts";
 import { checkMillis, checkOptions } from "../../internal/checks.ts";
-import { nextTurn } from "../../internal/immediate.ts";
+import { nextMicrotask, nextTurn } from "../../internal/immediate.ts";
 import { Queue } from "../../internal/queue.ts";
 import type { Channel } from "../channel.ts";
 import { runLogged } from "../logger.ts";
@@ -16,8 +16,6 @@ const BUDGET_MILLIS = 1;
 const TASKS_PER_CHECK = 64;
 /** `setTimeout` fires at once for anything longer. */
 export const LONGEST_TIMEOUT = 0x7fffffff;
-/** Its `then` is a cheaper `queueMicrotask`. */
-const RESOLVED = Promise.resolve();
 const AFTER_MICROTASKS: Task = () => {};
 
 /** The slots of a loop's counters. They are a typed array so that a worker's can lie in shared memory. */
@@ -160,7 +158,7 @@ export class Loop implements EventLoop {
     if (host === undefined) this.#scopes.push(currentScope());
     if (this.#isDraining) return;
     this.#isDraining = true;
-    RESOLVED.then(this.#drain);
+    nextMicrotask(this.#drain);
   }
 
   /** Keeps its place among the tasks, but runs after the microtasks queued by then, such as a pending `await`. */

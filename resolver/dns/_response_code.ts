@@ -1,8 +1,8 @@
 // `Deno.resolveDns` gives the same `NotFound` for a missing name as for a server that fails or refuses. Only the reply's
 // code tells them apart, so the question is sent once more to read that. No address is ever taken from this reply.
 import { abortable } from "../../internal/abort.ts";
-import { localIpFor } from "../../internal/ip.ts";
-import { mayBindUdp, newUdpSocket } from "../../internal/udp.ts";
+import { localIpFor, withoutDot } from "../../internal/ip.ts";
+import { closeUdpSocket, mayBindUdp, newUdpSocket } from "../../internal/udp.ts";
 import type { Question } from "./_query.ts";
 
 const WAIT_MILLIS = 1000;
@@ -39,7 +39,7 @@ async function askAgain(question: Question, signal: AbortSignal): Promise<string
     return await abortable(fault.promise, signal);
   } finally {
     clearTimeout(timer);
-    await new Promise<void>((resolve) => socket.close(resolve));
+    await closeUdpSocket(socket);
   }
 }
 
@@ -61,7 +61,7 @@ function faultOf(reply: Uint8Array, answersAt: number, type: number): string | u
 function encode({ name, type }: Question): Uint8Array {
   const id = crypto.getRandomValues(new Uint8Array(2));
   const header = [...id, 1, 0, 0, 1, 0, 0, 0, 0, 0, 0];
-  const labels = name.replace(/\.$/, "").split(".");
+  const labels = withoutDot(name).split(".");
   const encoded = labels.flatMap((label) => [label.length, ...new TextEncoder().encode(label)]);
   return Uint8Array.from([...header, ...encoded, 0, 0, TYPES[type], 0, 1]);
 }

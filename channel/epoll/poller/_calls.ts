@@ -1,3 +1,4 @@
+import { allowedEnv } from "../../../internal/runtime.ts";
 import { Ledger } from "../../threads/_ledger.ts";
 import { addressOf, libc, orErrno, SYSCALLS } from "../_libc.ts";
 import { MSG_NOSIGNAL } from "../_send.ts";
@@ -105,7 +106,7 @@ export class Calls {
 }
 
 function openRing(): typeof ring {
-  if (isTurnedOff()) return undefined;
+  if (allowedEnv("SLUICE_IO_SUBMIT") === "off") return undefined;
   const made = new BigUint64Array(1);
   if (libc.setUpRing(SYSCALLS.io_setup, MOST_CALLS, made) < 0) return undefined;
   const [context] = made;
@@ -116,11 +117,6 @@ function openRing(): typeof ring {
   // Sandboxes that only imitate Linux have no such ring, and may well be asynchronous.
   if (header[RING_MAGIC] !== MAGIC || header[RING_FEATURES] !== 0) return undefined;
   return { context, words: view(RING_EVENTS + EVENT_WORDS * header[RING_SIZE]) };
-}
-
-function isTurnedOff(): boolean {
-  const variable = "SLUICE_IO_SUBMIT";
-  return Deno.permissions.querySync({ name: "env", variable }).state === "granted" && Deno.env.get(variable) === "off";
 }
 
 /** Deno ignores SIGPIPE, until a program first listens for it. */
