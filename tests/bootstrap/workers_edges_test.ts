@@ -119,9 +119,7 @@ testThreads("a shared port takes no socket option that would have to change", as
 
 testThreads("a thread's log lines keep their level and details, and tell of a broadcast that failed", async (t) => {
   const { workers, bind } = setUp(t);
-  const lines: unknown[][] = [];
-  const at = (level: string) => (...parts: unknown[]) => lines.push([level, ...parts]);
-  net.setLogger({ debug: at("debug"), info: at("info"), warn: at("warn"), error: at("error") });
+  const lines = t.captureLogs();
   await bind(moduleOf("export default () => {}"));
   workers.broadcast("unheard");
   await bind();

@@ -14,23 +14,22 @@ import {
 import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, payload, readAll, utf8, writeAll } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
-import { Child, deno, lacks, script } from "../support/process.ts";
+import { Child, deno, lacks, script, withDescriptors } from "../support/process.ts";
 import {
+  classes,
   closedPort,
   echo,
   EPOLL,
   notLinux,
   onWindows,
   type Options,
-  type Scope,
   test,
   testEachTransport,
+  testEpoll,
   TRANSPORTS,
   turns,
 } from "../support/scope.ts";
 
-const testEpoll = (name: string, run: (t: Scope) => unknown) => test(`epoll: ${name}`, run, EPOLL, !Epoll.isAvailable);
-const classes = (name: string) => name === "deno" ? "net.Deno" : "epoll.Epoll";
 const descriptors = () => [...Deno.readDirSync("/proc/self/fd")].map(({ name }) => name);
 
 testEpoll("sets every socket option, and reads it back from the kernel", async (t) => {
@@ -175,7 +174,7 @@ testEachTransport("obeys --allow-net lists and --deny-net, and exits by itself",
 
 testEachTransport("pauses accepting when descriptors run out, and recovers", async (t) => {
   const command = deno("-A", "examples/echo_server.ts", "--port", 0, "--transport", t.on.name);
-  await using server = new Child(["sh", "-c", 'ulimit -n 80 && exec "$@"', "sh", ...command]);
+  await using server = new Child(withDescriptors(80, command));
   const address = new InetSocketAddress("127.0.0.1", await server.port()), conns = [];
   for (let i = 0; i < 120; i++) conns.push(await t.dial(address));
   await server.match(/Cannot accept on 127.0.0.1:\d+: Too many open files/);

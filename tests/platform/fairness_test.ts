@@ -2,15 +2,16 @@
 import { mock } from "node:test";
 import { assert, assertEquals, assertInstanceOf } from "@std/assert";
 import * as net from "@sluice/net";
-import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, script } from "../support/process.ts";
 import {
+  block,
   DENO,
   echo,
   EPOLL,
   eventually,
+  noEpoll,
   notLinux,
   type Options,
   type Scope,
@@ -20,8 +21,6 @@ import {
 } from "../support/scope.ts";
 
 const O = net.ChannelOption;
-const noEpoll = !Epoll.isAvailable;
-const block = (millis: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis);
 
 for (const server of [DENO, EPOLL]) {
   test(

@@ -1,22 +1,28 @@
 // The process survives its runtime: exhaustion, restarts, bundles, old versions and permissions.
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import * as net from "@sluice/net";
-import { Epoll } from "@sluice/net/epoll";
 import { readAll, utf8 } from "../support/bytes.ts";
 import { startDns } from "../support/dns.ts";
 import { program } from "../support/namespace.ts";
 import { Probe } from "../support/probe.ts";
-import { Child, deno, ROOT, script } from "../support/process.ts";
-import { closedPort, DENO, echo, EPOLL, eventually, notLinux, test, testEachTransport } from "../support/scope.ts";
-
-const noEpoll = !Epoll.isAvailable;
-const ECHO_MODULE = "data:text/javascript,export default { channelRead: (ctx, message) => ctx.writeAndFlush(message) }";
-const serverOf = (name: string) => name === "deno" ? "net.DenoServerSocketChannel" : "epoll.EpollServerSocketChannel";
+import { bareScript, Child, deno, ROOT, script, withDescriptors } from "../support/process.ts";
+import {
+  classes,
+  closedPort,
+  DENO,
+  echo,
+  ECHO_MODULE,
+  eventually,
+  noEpoll,
+  notLinux,
+  test,
+  testEachTransport,
+} from "../support/scope.ts";
 
 testEachTransport("with no descriptor left after a bind, a signal listener and a stack trace do no harm", async (t) => {
   const main = program(
     t,
-    `await new net.ServerBootstrap().group(new net.EventLoopGroup()).channel(${serverOf(t.on.name)})
+    `await new net.ServerBootstrap().group(new net.EventLoopGroup()).channel(${classes(t.on.name)}ServerSocketChannel)
       .childHandler({}).bind("127.0.0.1", 0);
     const files = [];
     try {
@@ -27,7 +33,7 @@ testEachTransport("with no descriptor left after a bind, a signal listener and a
     for (const file of files) file.close(); // For Deno to write its coverage.
     Deno.exit();`,
   );
-  const child = new Child(["sh", "-c", 'ulimit -n 64 && exec "$@"', "sh", ...deno("-A", main)]);
+  const child = new Child(withDescriptors(64, deno("-A", main)));
   assertEquals(await child.finish(), { code: 0, text: "Error: survived\n" });
 }, notLinux);
 
@@ -51,7 +57,7 @@ test(
       }).resolve("db.test"));
     Deno.exit();`,
     );
-    const child = new Child(["sh", "-c", 'ulimit -n 128 && exec "$@"', "sh", ...deno("-A", "--unstable-net", main)]);
+    const child = new Child(withDescriptors(128, deno("-A", "--unstable-net", main)));
     assertEquals(await child.finish(), { code: 0, text: "Error: survived\n127.0.0.2\n" });
   },
   DENO,
@@ -64,7 +70,9 @@ for (const threads of [0, 2]) {
     const save = (version: number) =>
       program(
         t,
-        `await new net.ServerBootstrap().group(new net.EventLoopGroup(), ${group}).channel(${serverOf(t.on.name)})
+        `await new net.ServerBootstrap().group(new net.EventLoopGroup(), ${group}).channel(${
+          classes(t.on.name)
+        }ServerSocketChannel)
         .childHandler(new URL(${JSON.stringify(ECHO_MODULE)})).bind("127.0.0.1", ${port});
         console.log("version ${version}");`,
       );
@@ -127,7 +135,7 @@ test("an old Deno is refused by each kind of socket, with the version that is ne
       for (const Type of [...types, epoll.EpollSocketChannel, net.EmbeddedChannel]) {
         console.log(await Promise.try(() => new Type()).then(() => "ok", (error) => error.message));
       }`;
-    const { text } = await new Child(deno("-A", "--unstable-net", `data:text/javascript,${encodeURIComponent(source)}`))
+    const { text } = await new Child(bareScript(source, "-A", "--unstable-net"))
       .finish();
     return text.trim().split("\n").map((line) => line.includes(`Deno 2.9.5 or later, and this is ${version}.`));
   };
@@ -142,14 +150,14 @@ test("an event loop works on a Deno that has no setImmediate", async () => {
     for (let i = 0; i < 200; i++) group.next().execute(() => tasks++);
     await group.shutdownGracefully();
     console.log(tasks + " tasks");`;
-  const child = new Child(deno(`data:text/javascript,${encodeURIComponent(source)}`));
+  const child = new Child(bareScript(source));
   assertEquals(await child.finish(), { code: 0, text: "200 tasks\n" });
 });
 
 test("another runtime is told that the library needs Deno", async () => {
   for (const entry of ["@sluice/net", "@sluice/net/epoll"]) {
     const source = `delete globalThis.Deno; await import("${entry}").catch((error) => console.log(error.message));`;
-    const { text } = await new Child(deno("-A", `data:text/javascript,${encodeURIComponent(source)}`)).finish();
+    const { text } = await new Child(bareScript(source, "-A")).finish();
     assertMatch(text, /^Cannot load Sluice: it needs Deno/);
   }
 });
@@ -164,7 +172,7 @@ test("without Deno's undocumented operations, the Deno transport uses its method
     channel.writeAndFlush(new TextEncoder().encode("hello"));
     console.log(String(await net.messages(channel).receive()));
     await channel.close();`;
-  const child = t.stack.use(new Child(deno("-A", `data:text/javascript,${encodeURIComponent(source)}`)));
+  const child = t.stack.use(new Child(bareScript(source, "-A")));
   assertEquals(await child.finish(), { code: 0, text: "hello\n" });
 });
 
@@ -211,9 +219,7 @@ testEachTransport("a file that may be read only through a link is sent, also aft
   Deno.writeTextFileSync(t.tempPath("release/a"), "hello");
   Deno.symlinkSync(t.tempPath("release"), link);
   const source = `await using channel = await new net.Bootstrap().group(new net.EventLoopGroup())
-      .channel(${
-    t.on === EPOLL ? "epoll.EpollSocketChannel" : "net.DenoSocketChannel"
-  }).handler({}).connect("127.0.0.1", ${port});
+      .channel(${classes(t.on.name)}SocketChannel).handler({}).connect("127.0.0.1", ${port});
     Deno.chdir("${t.tempPath("")}");
     const regions = [await net.FileRegion.of("current/a"), await net.FileRegion.of(new URL("file://${link}/a"))];
     Deno.chdir("current");

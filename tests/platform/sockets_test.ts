@@ -1,25 +1,26 @@
 // Corners of the kernel and of Deno's sockets.
 import { assert, assertEquals, assertMatch, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
-import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
 import { isolated, testIsolated } from "../support/namespace.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, script } from "../support/process.ts";
 import {
+  classes,
   echo,
+  ECHO_MODULE,
   EPOLL,
   eventually,
+  noEpoll,
   notLinux,
-  type Scope,
   serverTls,
   test,
   testEachTransport,
+  testEpoll,
   turns,
 } from "../support/scope.ts";
 
 const O = net.ChannelOption;
-const testEpoll = (name: string, run: (t: Scope) => unknown) => test(`epoll: ${name}`, run, EPOLL, !Epoll.isAvailable);
 
 testIsolated("a client never connects to itself, and leaves the port free for its server", async (t) => {
   const source = `await using group = new net.EventLoopGroup();
@@ -101,7 +102,7 @@ testEachTransport("after a chdir, a Unix listener removes its own file and not o
   Deno.writeTextFileSync(t.tempPath("other/socket"), "precious");
   const source = `Deno.chdir("${t.tempPath("")}");
     const server = await new net.ServerBootstrap().group(new net.EventLoopGroup())
-      .channel(${t.on === EPOLL ? "epoll.EpollServerSocketChannel" : "net.DenoServerSocketChannel"})
+      .channel(${classes(t.on.name)}ServerSocketChannel)
       .childHandler({}).bind(new net.DomainSocketAddress("socket"));
     Deno.chdir("other");
     await server.close();`;
@@ -143,7 +144,7 @@ for (const ending of ["server.close(); Deno.exit();", "throw new Error();"]) {
   testEachTransport(`a process that ends with ${ending} leaves the socket file of its successor`, async (t) => {
     const [kept, taken] = [t.tempPath("kept"), t.tempPath("taken")];
     const source = `const bootstrap = new net.ServerBootstrap().group(new net.EventLoopGroup()).childHandler({})
-        .channel(${t.on === EPOLL ? "epoll.EpollServerSocketChannel" : "net.DenoServerSocketChannel"});
+        .channel(${classes(t.on.name)}ServerSocketChannel);
       await bootstrap.bind(new net.DomainSocketAddress("${kept}"));
       const server = await bootstrap.bind(new net.DomainSocketAddress("${taken}"));
       Deno.writeTextFileSync("${taken}.new", "");
@@ -169,9 +170,8 @@ testEachTransport("a Unix path can be bound again while its listener closes, als
 }, notLinux);
 
 testEachTransport("a reset while a loop is writing is no warning", async (t) => {
-  const levels = new Set<string>(), keep = (level: string) => () => levels.add(level);
+  const lines = t.captureLogs();
   const accepted = Promise.withResolvers<net.Channel>();
-  net.setLogger({ debug: keep("debug"), info: keep("info"), warn: keep("warn"), error: keep("error") });
   const address = await t.listen(async (channel) => {
     for await (const message of net.messages(channel)) {
       accepted.resolve(channel);
@@ -186,8 +186,8 @@ testEachTransport("a reset while a loop is writing is no warning", async (t) => 
   client.abort();
   await server.closeFuture;
   await turns();
-  assertEquals([...levels], ["debug"]);
-}, !Epoll.isAvailable);
+  assertEquals([...new Set(lines.map(([level]) => level))], ["debug"]);
+}, noEpoll);
 
 testEpoll("a member that is aborted in a batch still gets its bytes, when the poller has just closed", async (t) => {
   const room = new net.ChannelGroup(), conns = [];
@@ -229,9 +229,7 @@ const SERVERS: Record<string, net.HandlerOrInitializer> = {
 
 for (const [name, handler] of Object.entries(SERVERS)) {
   testEachTransport(`a reset that nobody takes is at most one debug line, with ${name}`, async (t) => {
-    const lines: unknown[][] = [], accepted = Promise.withResolvers<net.Channel>();
-    const keep = (level: string) => (...parts: unknown[]) => lines.push([level, ...parts]);
-    net.setLogger({ debug: keep("debug"), info: keep("info"), warn: keep("warn"), error: keep("error") });
+    const lines = t.captureLogs(), accepted = Promise.withResolvers<net.Channel>();
     const address = await t.listen((channel) => (accepted.resolve(channel), channel.pipeline.addLast(handler)));
     const client = await new net.Bootstrap().group(t.group).channel(EPOLL.client).option(O.SO_LINGER, 0).handler({})
       .connect(address);
@@ -244,17 +242,16 @@ for (const [name, handler] of Object.entries(SERVERS)) {
       name === "TLS" && lines.length === 0 ? [] : [["debug", 2]],
     );
     for (const [, line] of lines) assertMatch(`${line}`, /^No handler took an error on \[.*\]: .*reset.*$/);
-  }, !Epoll.isAvailable);
+  }, noEpoll);
 }
 
 testEpoll("the reset of another channel is still a warning", async (t) => {
-  const [upstream, downstream] = [await t.pair({ client: [[O.SO_LINGER, 0]] }), await t.pair()], levels: string[] = [];
+  const [upstream, downstream] = [await t.pair({ client: [[O.SO_LINGER, 0]] }), await t.pair()];
   upstream.client.abort();
-  const error = await upstream.atServer.failed(), keep = (level: string) => () => levels.push(level);
-  net.setLogger({ debug: keep("debug"), info: keep("info"), warn: keep("warn"), error: keep("error") });
+  const error = await upstream.atServer.failed(), lines = t.captureLogs();
   downstream.server.pipeline.remove(downstream.atServer);
   downstream.server.pipeline.fireExceptionCaught(error);
-  assertEquals(levels, ["warn"]);
+  assertEquals(lines.map(([level]) => level), ["warn"]);
 });
 
 test("errors that have Windows' words and no code get the same classes and codes", async (t) => {
@@ -301,7 +298,7 @@ testEachTransport("a peer's address is right when it is first asked for after th
     await accepted.at(-1)!.abort();
   }
   assertEquals(accepted.map(({ remoteAddress, localAddress }) => [`${remoteAddress}`, `${localAddress}`]), ends);
-}, !Epoll.isAvailable);
+}, noEpoll);
 
 testEpoll(
   "a group's sends are done when it returns, also with listeners that write, close and broadcast",
@@ -365,10 +362,9 @@ for (const [setting, rings] of [["default", 1], ["off", 0], ["SIGPIPE", 1]] as c
 
 testEpoll("the ring of a worker that has ended is freed", async (t) => {
   const rings = () => Deno.readTextFileSync("/proc/self/maps").split("[aio]").length;
-  const module = "data:text/javascript,export default { channelRead: (ctx, message) => ctx.writeAndFlush(message) }";
   const workers = t.stack.use(new net.WorkerEventLoopGroup(1)), before = rings(), conns = [];
   const server = await new net.ServerBootstrap().group(t.group, workers).channel(EPOLL.server)
-    .childHandler(new URL(module)).bind("127.0.0.1", 0);
+    .childHandler(new URL(ECHO_MODULE)).bind("127.0.0.1", 0);
   while (conns.length < 64) conns.push(await t.dial(server.localAddress));
   const byte = new Uint8Array(1);
   while (rings() === before) await Promise.all(conns.map((conn) => conn.write(byte).then(() => conn.read(byte))));

@@ -16,6 +16,17 @@ async function serve(t: Scope, records: Parameters<typeof startDns>[0]) {
   return { dns, names, cache, group: new net.DefaultAddressResolverGroup({ nameServer }) };
 }
 
+/** Makes the timers of one length short, and lists each that is set. */
+function shortenTimers(t: Scope, length: number, to: number): number[] {
+  const delays: number[] = [], original = setTimeout;
+  t.stack.defer(() => void Object.assign(globalThis, { setTimeout: original }));
+  Object.assign(globalThis, {
+    setTimeout: (task: () => void, millis: number, ...rest: []) =>
+      original(task, millis === length && delays.push(millis) ? to : millis, ...rest),
+  });
+  return delays;
+}
+
 testEachTransport("an AAAA answer that comes after IPv4 was refused joins the connect, and the cache", async (t) => {
   const { dns, group } = await serve(t, BOTH), attempted = Promise.withResolvers<void>();
   const { port } = (await t.server(echo).bind("::1", 0)).localAddress;
@@ -32,12 +43,8 @@ testEachTransport("an AAAA answer that comes after IPv4 was refused joins the co
 });
 
 test("a late A answer is cached in front of the AAAA", async (t) => {
-  const { dns, cache } = await serve(t, BOTH), late = Promise.withResolvers<void>(), original = setTimeout;
-  t.stack.defer(() => void Object.assign(globalThis, { setTimeout: original }));
-  Object.assign(globalThis, {
-    setTimeout: (task: () => void, millis: number, ...rest: []) =>
-      original(task, millis === 3000 ? 1 : millis, ...rest),
-  });
+  const { dns, cache } = await serve(t, BOTH), late = Promise.withResolvers<void>();
+  shortenTimers(t, 3000, 1);
   dns.hold = (query) => query.startsWith("A ") && late.promise;
   assertEquals(await cache.resolveAll("db.test"), ["::1"]);
   late.resolve();
@@ -201,14 +208,10 @@ testEachTransport("a connect to a service goes down its hosts, and lists them if
 test(
   "a service's next host is tried only when the first has been silent for 2 s",
   async (t) => {
-    const { port } = await t.listen(echo), delays: number[] = [], original = setTimeout;
+    const { port } = await t.listen(echo);
     const hosts = [srv(1, 1, await t.stalledPort(), "four.test"), srv(2, 1, port!, "four.test")];
     const { group } = await serve(t, { ...BOTH, "_db._tcp.test": hosts });
-    t.stack.defer(() => void Object.assign(globalThis, { setTimeout: original }));
-    Object.assign(globalThis, {
-      setTimeout: (task: () => void, millis: number, ...rest: []) =>
-        original(task, millis === 2000 && delays.push(millis) ? 20 : millis, ...rest),
-    });
+    const delays = shortenTimers(t, 2000, 20);
     const channel = await t.client().resolver(group).connect(new net.ServiceAddress("_db._tcp.test"));
     assertEquals([channel.remoteAddress!.port, delays], [port, [2000]]);
   },

@@ -5,8 +5,8 @@ const cannotIsolate = notLinux || lacks("unshare") || lacks("ip") ||
   !new Deno.Command("unshare", { args: ["-rmn", "true"] }).outputSync().success;
 
 /** Writes a program that has the library as `net` and `epoll`, and each transport's classes in `transports`. */
-export function program(t: Scope, source: string, name = "main.ts"): string {
-  const path = t.tempPath(name);
+export function program(t: Scope, source: string): string {
+  const path = t.tempPath("main.ts");
   Deno.writeTextFileSync(
     path,
     `import * as net from "@sluice/net"; import * as epoll from "@sluice/net/epoll";

@@ -95,3 +95,13 @@ export function script(source: string, ...flags: string[]): (string | number)[] 
   const imports = `import * as net from "@sluice/net"; import * as epoll from "@sluice/net/epoll";`;
   return deno(...flags, `data:application/typescript,${encodeURIComponent(imports + source)}`);
 }
+
+/** Runs source code that imports the library itself, after it has changed the runtime. */
+export function bareScript(source: string, ...flags: string[]): (string | number)[] {
+  return deno(...flags, `data:text/javascript,${encodeURIComponent(source)}`);
+}
+
+/** A command that may open only so many descriptors. */
+export function withDescriptors(most: number, command: (string | number)[]): (string | number)[] {
+  return ["sh", "-c", `ulimit -n ${most} && exec "$@"`, "sh", ...command];
+}

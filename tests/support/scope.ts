@@ -30,6 +30,16 @@ export const echo: net.ChannelHandler = {
   exceptionCaught: (ctx) => ctx.close(),
 };
 
+/** A module that echoes, for worker threads. */
+export const ECHO_MODULE =
+  "data:text/javascript,export default { channelRead: (ctx, message) => ctx.writeAndFlush(message) }";
+
+/** How the names of a transport's classes begin in a script. */
+export const classes = (name: string) => name === "deno" ? "net.Deno" : "epoll.Epoll";
+
+/** Stalls the thread, as a slow handler does. */
+export const block = (millis: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis);
+
 /** Lets the I/O that is ready be handled, to show that something does not happen. */
 export async function turns(count = 5) {
   while (count-- > 0) await new Promise((resolve) => setTimeout(resolve));
@@ -63,6 +73,13 @@ export class Scope {
 
   takeLogs(): string {
     return this.logs.splice(0).join("\n");
+  }
+
+  /** Collects the rest of the test's log lines, each as its level and its parts. */
+  captureLogs(): unknown[][] {
+    const lines: unknown[][] = [], at = (level: string) => (...parts: unknown[]) => lines.push([level, ...parts]);
+    net.setLogger({ debug: at("debug"), info: at("info"), warn: at("warn"), error: at("error") });
+    return lines;
   }
 
   freeAddress(): net.SocketAddress {
@@ -147,6 +164,11 @@ export function testEachTransport(name: string, run: (scope: Scope) => unknown, 
   for (const on of TRANSPORTS) test(`${on.name}: ${name}`, run, on, ignore);
 }
 
+export function testEpoll(name: string, run: (scope: Scope) => unknown) {
+  test(`epoll: ${name}`, run, EPOLL, noEpoll);
+}
+
+export const noEpoll = !Epoll.isAvailable;
 export const notLinux = Deno.build.os !== "linux";
 export const onWindows = Deno.build.os === "windows";
 

@@ -2,15 +2,12 @@
 import { createHook } from "node:async_hooks";
 import { assert, assertEquals, assertInstanceOf, assertMatch, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
-import { Epoll } from "@sluice/net/epoll";
 import { assertSameBytes, join, payload, utf8 } from "../../support/bytes.ts";
 import { Probe } from "../../support/probe.ts";
-import { Child, script } from "../../support/process.ts";
-import { echo, EPOLL, eventually, type Options, type Scope, test, turns } from "../../support/scope.ts";
+import { Child, script, withDescriptors } from "../../support/process.ts";
+import { block, echo, EPOLL, eventually, type Options, type Scope, testEpoll, turns } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
-const testEpoll = (name: string, run: (t: Scope) => unknown) => test(`epoll: ${name}`, run, EPOLL, !Epoll.isAvailable);
-const block = (millis: number) => Atomics.wait(new Int32Array(new SharedArrayBuffer(4)), 0, 0, millis);
 
 /** Connected pairs. What their clients send in one go, the poller finds in one go. */
 async function crowd(t: Scope, count: number, handler: net.ChannelHandler, server: Options = []) {
@@ -201,7 +198,7 @@ testEpoll("a connect that runs out of descriptors at any step says so, and gives
       console.log(await connect());
       files.pop().close();
     }`;
-  const command = ["sh", "-c", 'ulimit -n 80 && exec "$@"', "sh", ...script(source, "-A")];
+  const command = withDescriptors(80, script(source, "-A"));
   assertEquals((await new Child(command).finish()).text, `${"EMFILE\n".repeat(4)}ok\n`);
 });
 
