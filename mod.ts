@@ -184,8 +184,9 @@ export { ReadTimeoutError, ReadTimeoutHandler, WriteTimeoutError, WriteTimeoutHa
 
 // TLS
 export type { Pem } from "./handler/tls/_pem.ts";
-export type { ClientAuth, TlsVersion } from "./handler/tls/_policy.ts";
+export type { ClientAuth, Pkcs12, SslProvider, TlsVersion } from "./handler/tls/_provider.ts";
 export { SslError, SslHandshakeError } from "./handler/tls/errors.ts";
+export type { PeerCertificate } from "./handler/tls/peer_certificate.ts";
 export { SelfSignedCertificate } from "./handler/tls/self_signed_certificate.ts";
 export { SslContext, SslContextBuilder } from "./handler/tls/ssl_context.ts";
-export { type PeerCertificate, SslHandler, SslHandshakeCompletionEvent } from "./handler/tls/ssl_handler.ts";
+export { SslHandler, SslHandshakeCompletionEvent } from "./handler/tls/ssl_handler.ts";

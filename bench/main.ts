@@ -2,8 +2,9 @@
 import { parseArgs } from "node:util";
 import * as memory from "./memory.ts";
 import * as speed from "./speed.ts";
+import { tls } from "./tls.ts";
 
-const scenarios = { ...speed, ...memory };
+const scenarios = { ...speed, tls, ...memory };
 const { values, positionals } = parseArgs({
   args: Deno.args,
   allowPositionals: true,

@@ -1,7 +1,7 @@
 // Finds and builds the load generator and the other servers. One that is not installed is skipped with a hint.
 import { type Command, deno, path, tryRun } from "./harness.ts";
 
-const built = Deno.makeTempDirSync({ prefix: "sluice-bench-" });
+export const built = Deno.makeTempDirSync({ prefix: "sluice-bench-" });
 addEventListener("unload", () => Deno.removeSync(built, { recursive: true }));
 
 export function skip(what: string, hint: string): undefined {
@@ -19,7 +19,7 @@ export function loadgen(): string | undefined {
 }
 
 export function tlsLoadgen(): string | undefined {
-  return compile("loadgen.c", "tls-loadgen", "-DTLS", "-lssl", "-lcrypto") ??
+  return compile("tls_loadgen.c", "tls-loadgen", "-lssl", "-lcrypto") ??
     skip("the TLS load", "it needs a C compiler and OpenSSL's headers (apt install gcc libssl-dev)");
 }
 

@@ -4,7 +4,7 @@ import { type Command, median, output, pinned, printTable, Server, type Settings
 /** One round of one server. */
 export interface Round {
   rate: number;
-  /** The server's CPU time for each message, and the delays, in µs. */
+  /** The server's CPU time for each message, and the delays, in µs. The TLS load does not measure delays, and gives NaN. */
   cpu: number;
   p50: number;
   p99: number;
@@ -84,17 +84,18 @@ function spread(values: number[], format: (value: number) => string): string {
 /** Prints each server's figures, and the ratio of its `field`, round by round, to each of the `bases` that ran. */
 export function printRace(title: string, results: Results, bases: string[], field: "rate" | "cpu" = "rate"): void {
   bases = bases.filter((name) => results.has(name));
+  const isTimed = [...results.values()].some(([round]) => !Number.isNaN(round.p50));
+  const delays = isTimed ? ["p50", "p99"] as const : [];
   const rows = [...results].map(([name, rounds]) => [
     name,
     spread(rounds.map(({ rate }) => rate), whole),
     spread(rounds.map(({ cpu }) => cpu), (cpu) => cpu.toFixed(1)),
-    whole(middle(rounds, "p50")),
-    whole(middle(rounds, "p99")),
+    ...delays.map((delay) => whole(middle(rounds, delay))),
     ...bases.map((base) => {
       const ratios = rounds.map((round, i) => round[field] / results.get(base)![i][field]);
       return spread(ratios, (ratio) => ratio.toFixed(2));
     }),
   ]);
   const ratios = bases.map((name) => `${field === "cpu" ? "CPU to" : "To"} ${name}`);
-  printTable(title, ["Server", "Per second", "CPU µs", "p50 µs", "p99 µs", ...ratios], rows);
+  printTable(title, ["Server", "Per second", "CPU µs", ...delays.map((delay) => `${delay} µs`), ...ratios], rows);
 }

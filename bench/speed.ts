@@ -2,7 +2,7 @@
 import { EmbeddedChannel, LengthFieldBasedFrameDecoder, release, Unpooled } from "@sluice/net";
 import { drawChart } from "./chart.ts";
 import { type Command, deno, median, output, pinned, printTable, Server, type Settings, tryRun } from "./harness.ts";
-import { echoServers, groupServers, loadgen, skip, sluiceEcho, tlsLoadgen } from "./peers.ts";
+import { echoServers, groupServers, loadgen, skip } from "./peers.ts";
 import { type Generator, generator, printRace, race } from "./race.ts";
 
 export async function echo(settings: Settings & { chart?: string }): Promise<void> {
@@ -38,20 +38,6 @@ export async function group(settings: Settings): Promise<void> {
   if (!program) return;
   for await (const [, results] of race(groupServers(), ["1000x256 group"], settings, generator(program))) {
     printRace("256 bytes to a group of 1,000, counted for each member", results, ["Netty"]);
-  }
-}
-
-export async function tls(settings: Settings): Promise<void> {
-  const program = tlsLoadgen();
-  if (!program) return;
-  const servers = new Map<string, Command>([
-    ["Sluice epoll", sluiceEcho("epoll", "--tls")],
-    ["Sluice Deno", sluiceEcho("deno", "--tls")],
-    ["node:tls", (port) => deno("peers/tls_echo.ts", "node", port)],
-    ["Deno.listenTls", (port) => deno("peers/tls_echo.ts", "deno", port)],
-  ]);
-  for await (const [shape, results] of race(servers, ["64x256"], settings, generator(program))) {
-    printRace(`TLS echo, all on Deno: ${shape}`, results, ["node:tls"]);
   }
 }
 

@@ -9,14 +9,7 @@ import { FileRegion } from "../channel/message/file_region.ts";
 import type { ChannelHandler } from "../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../channel/pipeline/pipeline.ts";
 import { checkInteger, checkOptions } from "../internal/checks.ts";
-
-/** Escapes what could forge a log line or drive a terminal: control characters, line separators and bidi marks. */
-function escape(text: string): string {
-  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (char) => {
-    const short = { "\n": "\\n", "\r": "\\r", "\t": "\\t" }[char];
-    return short ?? `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
-  });
-}
+import { escapeControls } from "../internal/text.ts";
 
 /**
  * Logs every event and operation that passes it, with hex dumps of bytes, through the logger given to `setLogger`.
@@ -140,17 +133,20 @@ export class LoggingHandler implements ChannelHandler {
   }
 
   #log(ctx: ChannelHandlerContext, event: string, ...subject: unknown[]): ChannelHandlerContext {
-    log(this.#level, `${escape(`${ctx.channel}`)} ${event}${subject.length ? `: ${this.#describe(subject[0])}` : ""}`);
+    log(
+      this.#level,
+      `${escapeControls(`${ctx.channel}`)} ${event}${subject.length ? `: ${this.#describe(subject[0])}` : ""}`,
+    );
     return ctx;
   }
 
   #describe(subject: unknown): string {
-    if (subject instanceof DatagramPacket) return `${escape(`${subject}`)}${this.#dump(subject.content)}`;
+    if (subject instanceof DatagramPacket) return `${escapeControls(`${subject}`)}${this.#dump(subject.content)}`;
     if (subject instanceof ByteBuf) return `${subject.readableBytes} bytes${this.#dump(subject)}`;
     if (subject instanceof Uint8Array) return `${subject.length} bytes${this.#dump(subject)}`;
     const isPrintable = typeof subject === "string" || subject instanceof Error || subject instanceof SocketAddress ||
       subject instanceof Channel || subject instanceof FileRegion;
-    return escape(isPrintable ? `${subject}` : Deno.inspect(subject, { breakLength: Infinity, compact: true }));
+    return escapeControls(isPrintable ? `${subject}` : Deno.inspect(subject, { breakLength: Infinity, compact: true }));
   }
 
   #dump(content: ByteBuf | Uint8Array): string {

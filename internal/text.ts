@@ -44,3 +44,11 @@ export function encodeText(text: string, encoding: TextEncoding): Uint8Array {
       throw new RangeError(`Cannot encode text as "${encoding}": use utf-8, latin1, ascii, utf-16le or utf-16be`);
   }
 }
+
+/** Escapes what could forge a log line or drive a terminal: control characters, line separators and bidi marks. */
+export function escapeControls(text: string): string {
+  return text.replace(/[\p{Cc}\p{Zl}\p{Zp}\p{Bidi_Control}]/gu, (char) => {
+    const short = { "\n": "\\n", "\r": "\\r", "\t": "\\t" }[char];
+    return short ?? `\\u${char.charCodeAt(0).toString(16).padStart(4, "0")}`;
+  });
+}

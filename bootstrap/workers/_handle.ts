@@ -1,6 +1,7 @@
 import { log } from "../../channel/logger.ts";
 import { COUNTERS } from "../../channel/loop/_loop.ts";
 import { Ledger } from "../../channel/threads/_ledger.ts";
+import { groupSecret } from "../../internal/group_secret.ts";
 import { type Command, type Report, WORKER_NAME } from "./_protocol.ts";
 import { WORKER_URL } from "./_thread.ts";
 
@@ -42,7 +43,7 @@ export class WorkerHandle {
       else if (data.type === "reply") this.#replied(data);
     };
     const { counters, connections, ledger } = this;
-    this.tell({ type: "start", index, shared: { counters, connections, ledger: ledger.bits } });
+    this.tell({ type: "start", index, shared: { counters, connections, ledger: ledger.bits }, secret: groupSecret() });
   }
 
   tell(command: Command): void {

@@ -26,7 +26,7 @@ export interface SharedState {
 
 /** What a group tells a worker, which handles all but "exit" strictly in order. */
 export type Command =
-  | { type: "start"; index: number; shared: SharedState }
+  | { type: "start"; index: number; shared: SharedState; secret: Uint8Array }
   | { type: "serve"; spec: ServerSpec }
   | { type: "listen"; id: number; listen: ListenSpec }
   | { type: "accepting"; id: number; isOn: boolean }

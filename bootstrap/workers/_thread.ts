@@ -9,6 +9,7 @@ import { Loop } from "../../channel/loop/_loop.ts";
 import { Ledger } from "../../channel/threads/_ledger.ts";
 import type { ThreadSupport } from "../../channel/threads/_support.ts";
 import { codeOf, messageOf } from "../../internal/errors.ts";
+import { adoptGroupSecret } from "../../internal/group_secret.ts";
 import { Acceptor, type ChildSetup, type HandlerModule, loadHandlerModule, startChild } from "../_acceptor.ts";
 import { Slots } from "../_slots.ts";
 import { type Command, type ListenSpec, type Report, type ServerSpec, WORKER_NAME } from "./_protocol.ts";
@@ -96,6 +97,7 @@ class WorkerThread {
         this.#connections = command.shared.connections;
         this.#loop.counters = command.shared.counters;
         Ledger.adopt(command.shared.ledger);
+        adoptGroupSecret(command.secret);
         return;
       case "serve":
         return this.#serve(command.spec);

@@ -49,7 +49,7 @@ export class Timer implements ScheduledTask {
   deadline: number;
   handle: NodeJS.Timeout | number | undefined;
   readonly #loop: Loop;
-  readonly #task: Task;
+  #task: Task | undefined;
   readonly #period: number;
 
   constructor(loop: Loop, task: Task, delay: number, period: number) {
@@ -66,13 +66,15 @@ export class Timer implements ScheduledTask {
       this.deadline += (missed + 1) * this.#period;
       this.#loop.arm(this);
     }
-    this.#loop.runTask("A scheduled task", this.#task);
+    this.#loop.runTask("A scheduled task", this.#task!);
   }
 
   cancel(): boolean {
     if (!this.#loop.timers.delete(this)) return false;
     clearTimeout(this.handle);
     this.isCancelled = true;
+    // The outgrown tables of a set keep its old members until a full collection, and a task may hold a whole channel.
+    this.#task = undefined;
     return true;
   }
 

@@ -1,11 +1,12 @@
+import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import type { ByteBuf } from "../../buffer/byte_buf.ts";
-import { Unpooled } from "../../buffer/unpooled.ts";
 import { failure } from "./errors.ts";
 
 const ALERT = 21;
 const HANDSHAKE = 22;
 const SERVER_NAME = 0;
-const RECORD_HEADER = 5;
+export const RECORD_HEADER = 5;
+const LONGEST_RECORD = 16384;
 /** The most that is buffered in search of a server name. */
 const LONGEST_HELLO = 65536 + 1024;
 
@@ -18,18 +19,22 @@ export function checkLooksLikeTls(bytes: Uint8Array): void {
 
 /** Reads a ClientHello (RFC 8446, 4.1.2) as it arrives, for its server name. The engine judges everything else. */
 export class ClientHello {
-  /** Every byte so far, for the engine. */
-  readonly received: ByteBuf = Unpooled.buffer();
+  readonly #received: ByteBuf;
   /** The handshake message, joined from its records. */
-  readonly #message = Unpooled.buffer();
+  readonly #message: ByteBuf;
+
+  constructor(allocator: ByteBufAllocator) {
+    this.#received = allocator.buffer();
+    this.#message = allocator.buffer();
+  }
 
   /** Returns the name, or "" if there is none or it cannot be read, or undefined to wait for more. */
   add(bytes: Uint8Array): string | undefined {
-    const received = this.received.writeBytes(bytes);
+    const received = this.#received.writeBytes(bytes);
     const message = this.#message;
     while (received.readableBytes >= RECORD_HEADER) {
       const length = received.getUnsignedShort(received.readerIndex + 3);
-      if (received.getUnsignedByte(received.readerIndex) !== HANDSHAKE) return "";
+      if (received.getUnsignedByte(received.readerIndex) !== HANDSHAKE || length > LONGEST_RECORD) return "";
       if (received.readableBytes < RECORD_HEADER + length) break;
       message.writeBytes(received.skipBytes(RECORD_HEADER), length);
       if (message.readableBytes >= 4 && message.readableBytes >= 4 + message.getUnsignedMedium(1)) {
@@ -39,9 +44,10 @@ export class ClientHello {
     return received.writerIndex > LONGEST_HELLO ? "" : undefined;
   }
 
-  release(): void {
-    this.received.release();
+  /** Every byte so far, for the engine. */
+  takeReceived(): ByteBuf {
     this.#message.release();
+    return this.#received.resetReaderIndex();
   }
 }
 

@@ -1,3 +1,12 @@
+export const BOOLEAN = 0x01;
+export const INTEGER = 0x02;
+export const BIT_STRING = 0x03;
+export const OCTET_STRING = 0x04;
+export const OBJECT_ID = 0x06;
+export const SEQUENCE = 0x30;
+export const SET = 0x31;
+const CONSTRUCTED = 0x20;
+
 export type Der = number[];
 
 /** One DER item, of less than 64 KiB. */
@@ -8,22 +17,106 @@ export function der(tag: number, ...parts: Iterable<number>[]): Der {
   return [tag, ...size, ...body];
 }
 
-/** The content of the item at the start of some bytes. */
-export function contentOf(item: Uint8Array): Uint8Array {
-  const lengthBytes = item[1] < 0x80 ? 0 : item[1] - 0x80;
-  const start = 2 + lengthBytes;
-  const length = lengthBytes === 0 ? item[1] : item.subarray(2, start).reduce((sum, byte) => sum * 256 + byte, 0);
-  return item.subarray(start, start + length);
+/** An item that was read: all of its bytes, and those after its tag and length. */
+export interface Item {
+  readonly tag: number;
+  readonly bytes: Uint8Array;
+  readonly content: Uint8Array;
 }
 
-/** The items in a sequence. */
-export function itemsOf(sequence: Uint8Array): Uint8Array[] {
-  const items = [];
-  for (let rest = contentOf(sequence); rest.length > 1;) {
-    const content = contentOf(rest);
-    const end = content.byteOffset + content.length - rest.byteOffset;
-    items.push(rest.subarray(0, end));
-    rest = rest.subarray(end);
+/** The item at the start of some bytes. It throws for one that is cut short, or has no definite length. */
+function itemAt(bytes: Uint8Array, at: number): Item {
+  const isLong = bytes[at + 1] >= 0x80;
+  const start = at + 2 + (isLong ? bytes[at + 1] - 0x80 : 0);
+  let length = isLong ? 0 : bytes[at + 1];
+  for (let i = at + 2; i < start; i++) length = length * 256 + bytes[i];
+  const isPlain = (bytes[at] & 0x1f) !== 0x1f && bytes[at + 1] !== 0x80;
+  if (!isPlain || !(start + length <= bytes.length)) throw new RangeError("it is not valid DER");
+  return { tag: bytes[at], bytes: bytes.subarray(at, start + length), content: bytes.subarray(start, start + length) };
+}
+
+/** Reads the items that follow one another in some bytes, and throws where they are not as expected. */
+export class DerReader {
+  readonly #bytes: Uint8Array;
+  #at = 0;
+
+  constructor(bytes: Uint8Array) {
+    this.#bytes = bytes;
   }
-  return items;
+
+  /** The inside of the one item that these bytes are. */
+  static inside(bytes: Uint8Array, tag: number = SEQUENCE): DerReader {
+    return new DerReader(new DerReader(bytes).last(tag).content);
+  }
+
+  get isEmpty(): boolean {
+    return this.#at === this.#bytes.length;
+  }
+
+  read(tag?: number): Item {
+    const item = itemAt(this.#bytes, this.#at);
+    if (tag !== undefined && item.tag !== tag) throw new RangeError(`it has the tag ${item.tag} in place of ${tag}`);
+    this.#at += item.bytes.length;
+    return item;
+  }
+
+  optional(tag: number): Item | undefined {
+    return this.#bytes[this.#at] === tag ? this.read() : undefined;
+  }
+
+  enter(tag: number = SEQUENCE): DerReader {
+    return new DerReader(this.read(tag).content);
+  }
+
+  last(tag?: number): Item {
+    const item = this.read(tag);
+    this.end();
+    return item;
+  }
+
+  end(): void {
+    if (!this.isEmpty) throw new RangeError("it has bytes left over");
+  }
+
+  rest(tag?: number): Item[] {
+    const items = [];
+    while (!this.isEmpty) items.push(this.read(tag));
+    return items;
+  }
+
+  /** An object identifier, with dots. */
+  objectId(): string {
+    const arcs = [];
+    let arc = 0;
+    for (const byte of this.read(OBJECT_ID).content) {
+      arc = arc * 128 + (byte & 0x7f);
+      if (byte >= 0x80) continue;
+      arcs.push(arc);
+      arc = 0;
+    }
+    const first = Math.min(2, Math.floor(arcs[0] / 40));
+    return [first, arcs[0] - 40 * first, ...arcs.slice(1)].join(".");
+  }
+}
+
+/** The value of an integer that is not negative. */
+export function numberOf({ content }: Item): number {
+  if (!(content[0] < 0x80)) throw new RangeError("it has a negative number");
+  return content.reduce((sum, byte) => sum * 256 + byte, 0);
+}
+
+/** Whether an item's length is written in the fewest bytes, and in no more than two. */
+export function hasShortestLength({ bytes, content }: Item): boolean {
+  const { length } = content;
+  return length < 0x10000 && bytes.length - length === (length < 0x80 ? 2 : length < 0x100 ? 3 : 4);
+}
+
+/** Whether that holds for an item and for all that are nested in it. */
+export function isCanonical(bytes: Uint8Array): boolean {
+  for (let at = 0; at < bytes.length;) {
+    const item = itemAt(bytes, at);
+    if (!hasShortestLength(item)) return false;
+    at += item.bytes.length - (item.tag & CONSTRUCTED ? item.content.length : 0);
+  }
+  return true;
 }

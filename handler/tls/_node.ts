@@ -1,8 +1,10 @@
+import type * as buffer from "node:buffer";
 import type * as crypto from "node:crypto";
 import type * as stream from "node:stream";
 import type * as tls from "node:tls";
 
 interface Modules {
+  "node:buffer": typeof buffer;
   "node:crypto": typeof crypto;
   "node:stream": typeof stream;
   "node:tls": typeof tls;

@@ -1,20 +1,29 @@
 import type { X509Certificate } from "node:crypto";
-import { describeType, messageOf } from "../../internal/errors.ts";
+import { describeType } from "../../internal/errors.ts";
 import { builtIn } from "./_node.ts";
-import { SslError } from "./errors.ts";
+import type { KeyedChain } from "./_provider.ts";
+import { parsing, SslError } from "./errors.ts";
 
 /** PEM text, or the bytes of a PEM file. */
 export type Pem = string | Uint8Array;
 
 interface Block {
   readonly label: string;
-  readonly isEncrypted: boolean;
-  /** The block alone, in the one form that every parser takes. */
-  readonly text: string;
+  readonly base64: string;
+  /** The cipher and IV from the headers of a key that is encrypted in OpenSSL's traditional form. */
+  readonly cipher: string | undefined;
 }
 
-export function formatPem(label: string, base64: string): string {
-  return `-----BEGIN ${label}-----\n${base64.match(/.{1,64}/g)?.join("\n") ?? ""}\n-----END ${label}-----\n`;
+const CIPHER_HEADERS = /^\s*Proc-Type:\s*4,ENCRYPTED\s+DEK-Info:\s*(\S+)/;
+
+/** A block in the one form that every parser takes. */
+export function formatPem(label: string, base64: string, headers = ""): string {
+  return `-----BEGIN ${label}-----\n${headers}${base64.match(/.{1,64}/g)?.join("\n") ?? ""}\n-----END ${label}-----\n`;
+}
+
+/** A sequence of more than 127 bytes, which no text begins with, or a shorter one of exactly this length. */
+function looksLikeDer(pem: Pem): pem is Uint8Array {
+  return pem instanceof Uint8Array && pem[0] === 0x30 && (pem[1] >= 0x80 || pem[1] === pem.length - 2);
 }
 
 function toText(pem: Pem, what: string): string {
@@ -33,27 +42,17 @@ function blocksOf(pem: Pem, what: string): Block[] {
     [, label, body],
   ) => ({
     label,
-    isEncrypted: label.includes("ENCRYPTED") || body.includes("ENCRYPTED"),
-    text: formatPem(label, body.replace(/\s/g, "")),
+    base64: body.replace(CIPHER_HEADERS, "").replace(/\s/g, ""),
+    cipher: CIPHER_HEADERS.exec(body)?.[1],
   }));
   if (blocks.length !== text.split("-----BEGIN").length - 1) {
     throw new SslError(`Cannot read the ${what}: a PEM block has no matching END line`);
   }
   if (blocks.length > 0) return blocks;
-  const isDer = pem instanceof Uint8Array && pem[0] === 0x30;
   const isPath = /^[^\n]{1,255}\.\w{2,4}$/.test(text);
-  const hint = isDer ? "; it looks like DER, so convert it" : isPath ? "; pass the file's content, not its path" : "";
+  let hint = isPath ? "; pass the file's content, not its path" : "";
+  if (looksLikeDer(pem)) hint = "; it looks like DER, so convert it, or pass a PKCS#12 file as { pkcs12 }";
   throw new SslError(`Cannot read the ${what}: it has no PEM block${hint}`);
-}
-
-function parsing<T>(what: string, parse: () => T): T {
-  try {
-    return parse();
-  } catch (cause) {
-    throw new SslError(`Cannot read the ${what}: it is damaged or of an unsupported kind (${messageOf(cause)})`, {
-      cause,
-    });
-  }
 }
 
 export function readCertificates(pem: Pem, what: string): X509Certificate[] {
@@ -64,24 +63,37 @@ export function readCertificates(pem: Pem, what: string): X509Certificate[] {
     throw new SslError(`Cannot read the ${what}: it holds a ${blocks[0].label} and no CERTIFICATE${hint}`);
   }
   const { X509Certificate } = builtIn("node:crypto");
-  return found.map(({ text }) => parsing(what, () => new X509Certificate(text.replaceAll("X509 ", ""))));
+  return found.map(({ base64 }) => parsing(what, () => new X509Certificate(formatPem("CERTIFICATE", base64))));
 }
 
-/** Returns a chain, with the key's certificate first, and the key, both as clean PEM. */
-export function readIdentity(certificate: Pem, privateKey: Pem): { cert: string; key: string } {
-  const chain = readCertificates(certificate, "certificate");
+/** Revocation lists as DER. Authorities publish them in that form, so it is taken too. */
+export function readRevocationLists(list: Pem): Uint8Array[] {
+  const what = "revocation list";
+  if (looksLikeDer(list)) return [Uint8Array.from(list)];
+  const blocks = blocksOf(list, what);
+  const found = blocks.filter(({ label }) => label === "X509 CRL");
+  if (found.length === 0) throw new SslError(`Cannot read the ${what}: it holds a ${blocks[0].label} and no X509 CRL`);
+  return found.map(({ base64 }) => parsing(what, () => Uint8Array.fromBase64(base64)));
+}
+
+export function readKeyedChain(certificate: Pem, privateKey: Pem, passphrase: string | undefined): KeyedChain {
+  const chain = readCertificates(certificate, "certificate").map(({ raw }) => raw);
   const blocks = blocksOf(privateKey, "private key");
   const block = blocks.find(({ label }) => label.endsWith("PRIVATE KEY"));
   if (!block) throw new SslError(`Cannot read the private key: it holds a ${blocks[0].label} and no PRIVATE KEY`);
-  if (block.isEncrypted) {
-    throw new SslError("Cannot read the private key: it is encrypted; decrypt it with openssl pkey");
+  const headers = block.cipher ? `Proc-Type: 4,ENCRYPTED\nDEK-Info: ${block.cipher}\n\n` : "";
+  if (!headers && !block.label.includes("ENCRYPTED")) passphrase = undefined;
+  else if (passphrase === undefined) {
+    throw new SslError("Cannot read the private key: it is encrypted; pass its passphrase after it");
   }
-  const key = parsing("private key", () => builtIn("node:crypto").createPrivateKey(block.text));
-  const leaf = chain.find((it) => parsing("certificate", () => it.checkPrivateKey(key)));
-  if (!leaf) throw new SslError(`Cannot use the private key: it does not match the certificate of ${chain[0].subject}`);
-  return { cert: [leaf, ...chain.filter((it) => it !== leaf)].map(toPem).join(""), key: block.text };
+  return { chain, key: formatPem(block.label, block.base64, headers), passphrase };
 }
 
-export function toPem(certificate: X509Certificate): string {
-  return formatPem("CERTIFICATE", certificate.raw.toString("base64"));
+export function toPem(certificate: Uint8Array): string {
+  return formatPem("CERTIFICATE", certificate.toBase64());
+}
+
+/** The content of one clean block that has no headers. */
+export function fromPem(pem: string): Uint8Array {
+  return Uint8Array.fromBase64(pem.split("-----")[2]);
 }

@@ -6,7 +6,7 @@ import { PendingWriteQueue } from "../../channel/pipeline/pending_write_queue.ts
 import type { ChannelHandlerContext } from "../../channel/pipeline/pipeline.ts";
 import { discard } from "../../internal/counted.ts";
 import { unwritableError } from "../../internal/errors.ts";
-import type { Engine } from "./_engine.ts";
+import type { Engine } from "./_provider.ts";
 
 const BATCH_BYTES = 65536;
 /** Batches whose ciphertext may wait for the socket. The rest stays plaintext, so a large write is never held twice. */
@@ -26,6 +26,7 @@ export class RecordWriter {
   /** The batch inside the engine. */
   #batch: { bytes: ByteBuf; promise: ChannelPromise } | undefined;
   #batchesAhead = 0;
+  #isPumping = false;
   #lastCiphertext: ChannelFuture | undefined;
 
   constructor(ctx: ChannelHandlerContext, fail: (error: unknown) => void) {
@@ -70,7 +71,7 @@ export class RecordWriter {
     return this.#finished;
   }
 
-  sendCiphertext(bytes: Uint8Array): void {
+  sendCiphertext(bytes: ByteBuf | Uint8Array): void {
     this.#lastCiphertext = this.#queue.writeInstead(bytes);
     // No write stands for a handshake or a session ticket, so their failure is left unobserved, and so is reported.
     if (this.#batch || this.#state === "done") this.#lastCiphertext.addListener(this.#written);
@@ -89,16 +90,31 @@ export class RecordWriter {
     this.#finished?.trySuccess();
   }
 
+  /** An engine may finish a batch within the call. A loop takes the next, so that the writes complete in order. */
   #pump(): void {
+    if (this.#isPumping) return;
+    this.#isPumping = true;
+    try {
+      while (this.#step()) continue;
+    } finally {
+      this.#isPumping = false;
+    }
+  }
+
+  /** Returns whether it has started a batch. */
+  #step(): boolean {
     const engine = this.#engine;
-    if (!engine || this.#batch || this.#state === "done") return;
+    if (!engine || this.#batch || this.#state === "done") return false;
     const flushed = this.#queue.size - this.#unflushed;
-    if (flushed > 0) {
-      if (this.#batchesAhead < BATCHES_AHEAD) this.#encrypt(engine, flushed);
-    } else if (this.#state === "finishing") {
+    if (flushed > 0 && this.#batchesAhead < BATCHES_AHEAD) {
+      this.#encrypt(engine, flushed);
+      return true;
+    }
+    if (flushed <= 0 && this.#state === "finishing") {
       this.#state = "done";
       engine.sendCloseNotify(() => this.#finished!.trySuccess());
     }
+    return false;
   }
 
   #encrypt(engine: Engine, writes: number): void {

@@ -20,22 +20,27 @@ export class SslHandshakeError extends SslError {
   override name = "SslHandshakeError";
 }
 
-const UNTRUSTED = "its certificate is not trusted";
-const REASONS: [code: RegExp, reason: string][] = [
-  [/CERT_HAS_EXPIRED/, "its certificate has expired"],
-  [/CERT_NOT_YET_VALID/, "its certificate is not valid yet"],
-  [/ALTNAME_INVALID/, "its certificate is for another name"],
-  [/SELF_SIGNED/, `${UNTRUSTED}, being self-signed`],
-  [/UNABLE_TO_(GET_ISSUER|VERIFY)|CERT_SIGNATURE/, `${UNTRUSTED}: no trusted root has signed it`],
-  [/PEER_DID_NOT_RETURN/, "it sent no certificate"],
-];
-
-/** Says in plain words what the engine's error means. */
-export function explain(error: unknown): string {
-  const reason = REASONS.find(([code]) => code.test(codeOf(error) ?? ""))?.[1];
-  return reason ? `${reason} (${messageOf(error)})` : messageOf(error);
-}
+/** The cure for what the default provider cannot do. */
+export const USE_OPENSSL = "use provider(OpenSsl), from @sluice/net/openssl";
 
 export function failure(code: string, message: string): Error {
   return Object.assign(new Error(message), { code });
+}
+
+/** Throws an `SslError` about a builder's input if `parse` throws. */
+export function parsing<T>(what: string, parse: () => T): T {
+  try {
+    return parse();
+  } catch (cause) {
+    throw unreadable(what, cause);
+  }
+}
+
+export function unreadable(what: string, cause: unknown): SslError {
+  const reason = `it is damaged or of an unsupported kind (${messageOf(cause)})`;
+  return new SslError(`Cannot read the ${what}: ${reason}`, { cause });
+}
+
+export function wrongPassphrase(what: string, cause: unknown): SslError {
+  return new SslError(`Cannot read the ${what}: the passphrase is wrong, or the file is damaged`, { cause });
 }

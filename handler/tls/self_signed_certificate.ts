@@ -1,5 +1,5 @@
 import { checkOptions } from "../../internal/checks.ts";
-import { ipToBytes, parseIp, toAsciiName } from "../../internal/ip.ts";
+import { ipToBytes, parseIp, toAsciiName, withoutDot } from "../../internal/ip.ts";
 import { type Der, der } from "./_der.ts";
 import { formatPem } from "./_pem.ts";
 import { SslError } from "./errors.ts";
@@ -71,7 +71,7 @@ export class SelfSignedCertificate {
     );
     const wildcard = hostname.startsWith("*.") ? "*." : "";
     const ip = parseIp(hostname);
-    const base = toAsciiName(hostname.slice(wildcard.length))?.replace(/\.$/, "");
+    const base = withoutDot(toAsciiName(hostname.slice(wildcard.length)) ?? "");
     if (!ip && !base) throw new SslError(`Cannot make a certificate for ${Deno.inspect(hostname)}: not a host name`);
     const host = ip ?? wildcard + base;
     const ips = ip ? [ip] : host === "localhost" ? ["127.0.0.1", "::1"] : [];

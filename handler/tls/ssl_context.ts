@@ -1,9 +1,23 @@
-import { checkInteger, checkMillis } from "../../internal/checks.ts";
-import { toAsciiName } from "../../internal/ip.ts";
-import { type Pem, readCertificates, readIdentity, toPem } from "./_pem.ts";
-import type { ClientAuth, Policy, TlsVersion } from "./_policy.ts";
+import { checkInteger, checkMillis, checkOptions } from "../../internal/checks.ts";
+import { describeType } from "../../internal/errors.ts";
+import { toAsciiName, withoutDot } from "../../internal/ip.ts";
+import type { Policy } from "./_connection.ts";
+import { type Pem, readCertificates, readKeyedChain, readRevocationLists } from "./_pem.ts";
+import {
+  type ClientAuth,
+  type EngineFactory,
+  type Pkcs12,
+  providers,
+  type Settings,
+  type SslProvider,
+  type TlsVersion,
+} from "./_provider.ts";
 import { SslError } from "./errors.ts";
+import { NodeContext } from "./node/_context.ts";
 import { SslHandler } from "./ssl_handler.ts";
+
+/** More names would make every handshake larger and slower, and some clients refuse a long list. */
+const MOST_NAMED_ROOTS = 10;
 
 let policyOf: (context: SslContext) => Policy;
 
@@ -54,7 +68,11 @@ export class SslContextBuilder {
   readonly #isServer: boolean;
   readonly #roots: Pem[] = [];
   readonly #byName = new Map<string, Policy>();
-  #identity: [certificate: Pem, privateKey: Pem] | undefined;
+  readonly #revocationLists: Pem[] = [];
+  #provide = (settings: Settings): EngineFactory => new NodeContext(settings);
+  #readIdentity: (() => Settings["identity"]) | undefined;
+  #ciphers: string[] | undefined;
+  #keyLog: Settings["keyLog"];
   #clientAuth: ClientAuth = "none";
   #protocols: string[] = [];
   #minVersion: TlsVersion = "TLSv1.2";
@@ -65,9 +83,12 @@ export class SslContextBuilder {
     this.#isServer = isServer;
   }
 
-  /** Starts a server's context from its certificate, with any chain, and its PKCS#1, SEC1 or PKCS#8 key. */
-  static forServer(certificate: Pem, privateKey: Pem): SslContextBuilder {
-    return new SslContextBuilder(true).identity(certificate, privateKey);
+  /** Starts a server's context from its certificate, with any chain, and its key, with a passphrase if it needs one. */
+  static forServer(certificate: Pem, privateKey: Pem, passphrase?: string): SslContextBuilder;
+  /** Starts a server's context from a PKCS#12 file. */
+  static forServer(archive: Pkcs12): SslContextBuilder;
+  static forServer(first: Pem | Pkcs12, privateKey?: Pem, passphrase?: string): SslContextBuilder {
+    return new SslContextBuilder(true).identity(first as Pem, privateKey!, passphrase);
   }
 
   /** Starts a client's context. */
@@ -75,9 +96,22 @@ export class SslContextBuilder {
     return new SslContextBuilder(false);
   }
 
+  /** Sets what does the TLS: Deno's `node:tls`, unless this is given `OpenSsl` from `@sluice/net/openssl`. */
+  provider(provider: SslProvider): this {
+    const provide = providers.get(provider);
+    if (!provide) throw new SslError(`Cannot use ${describeType(provider)} as a provider: expected OpenSsl`);
+    this.#provide = provide;
+    return this;
+  }
+
   /** Sets the certificate and key to present: on a client, its client certificate. */
-  identity(certificate: Pem, privateKey: Pem): this {
-    this.#identity = [certificate, privateKey];
+  identity(certificate: Pem, privateKey: Pem, passphrase?: string): this;
+  /** Sets them from a PKCS#12 file. */
+  identity(archive: Pkcs12): this;
+  identity(first: Pem | Pkcs12, privateKey?: Pem, passphrase?: string): this {
+    this.#readIdentity = typeof first === "object" && first !== null && "pkcs12" in first
+      ? () => checkArchive(first)
+      : () => readKeyedChain(first, privateKey!, checkPassphrase(passphrase));
     return this;
   }
 
@@ -85,6 +119,13 @@ export class SslContextBuilder {
   trust(...certificates: Pem[]): this {
     if (certificates.length === 0) throw new SslError("Cannot trust nothing: pass at least one certificate");
     this.#roots.push(...certificates);
+    return this;
+  }
+
+  /** Adds revocation lists, as PEM or DER. Every authority in a peer's chain then needs one. Only on `OpenSsl`. */
+  revocationLists(...lists: Pem[]): this {
+    if (lists.length === 0) throw new SslError("Cannot check revocation with nothing: pass at least one list");
+    this.#revocationLists.push(...lists);
     return this;
   }
 
@@ -99,7 +140,7 @@ export class SslContextBuilder {
   sni(hostname: string, context: SslContext): this {
     this.#only("server", "sni");
     const [, wildcard = "", rest] = /^(\*\.)?([^]*)$/.exec(hostname)!;
-    const name = toAsciiName(rest)?.replace(/\.$/, "");
+    const name = withoutDot(toAsciiName(rest) ?? "");
     if (!name) throw new SslError(`Cannot use ${Deno.inspect(hostname)} as a server name`);
     if (!(context instanceof SslContext) || !context.isServer || policyOf(context).byName.size > 0) {
       throw new SslError(`Cannot serve ${hostname} with that: expected a server's context with no names of its own`);
@@ -122,6 +163,28 @@ export class SslContextBuilder {
     return this;
   }
 
+  /**
+   * Sets the cipher suites, most preferred first, by their standard names or OpenSSL's. A version of TLS for which there
+   * is none is turned off. Only on `OpenSsl`.
+   */
+  cipherSuites(...names: string[]): this {
+    if (names.length === 0) throw new SslError("Cannot do without a cipher suite: pass at least one name");
+    const bad = names.findIndex((name) => typeof name !== "string" || !/^\w[\w-]*$/.test(name));
+    if (bad >= 0) throw new SslError(`Cannot use ${Deno.inspect(names[bad])} as the name of one cipher suite`);
+    this.#ciphers = names;
+    return this;
+  }
+
+  /**
+   * Gives each connection's secrets to `write`, as lines of an `SSLKEYLOGFILE` with their line feeds. Whoever has them can
+   * read the traffic. Only on `OpenSsl`.
+   */
+  keyLog(write: (line: string) => unknown): this {
+    if (typeof write !== "function") throw new TypeError(`Cannot log keys to ${describeType(write)}: pass a function`);
+    this.#keyLog = write;
+    return this;
+  }
+
   /** Sets how long a handshake may take: 10,000. 0 is off. With SNI, the outer context's time applies. */
   handshakeTimeoutMillis(millis: number): this {
     this.#handshakeTimeout = checkMillis("handshakeTimeoutMillis", millis);
@@ -135,26 +198,38 @@ export class SslContextBuilder {
     return this;
   }
 
-  /** Reads and checks the certificates and the key, and throws an `SslError` that says what is wrong with them. */
+  /** Reads and checks everything, and throws an `SslError` for what is wrong, or what the provider cannot honour. */
   build(): SslContext {
-    const identity = this.#identity && readIdentity(...this.#identity);
+    const isServer = this.#isServer;
+    const isInsecure = this.#isInsecure;
+    const identity = this.#readIdentity?.();
     const roots = this.#roots.flatMap((pem) => readCertificates(pem, "trusted certificate"));
-    if (this.#isServer && (this.#clientAuth === "none") !== (roots.length === 0)) {
+    const revocationLists = this.#revocationLists.flatMap(readRevocationLists);
+    if (isServer && (this.#clientAuth === "none") !== (roots.length === 0)) {
       throw new SslError("Cannot check client certificates: a server needs both clientAuth() and trust(), or neither");
     }
-    if (this.#isInsecure && roots.length > 0) throw new SslError("Cannot both trust() roots and disable verification");
-    return new SslContext(
-      {
-        isServer: this.#isServer,
-        credentials: { ...identity, ...roots.length > 0 && { ca: roots.map(toPem) }, minVersion: this.#minVersion },
-        roots,
-        clientAuth: this.#clientAuth,
-        protocols: this.#protocols,
-        isInsecure: this.#isInsecure,
-        handshakeTimeout: this.#handshakeTimeout,
-        byName: new Map(this.#byName),
-      } satisfies Policy,
-    );
+    if (isInsecure && roots.length > 0) throw new SslError("Cannot both trust() roots and disable verification");
+    if (revocationLists.length > 0 && (isServer ? roots.length === 0 : isInsecure)) {
+      throw new SslError("Cannot use revocationLists() in a context that verifies no certificates");
+    }
+    // A client looks for its issuer among the names, so it would hold back a pinned certificate that another issued.
+    const areIssuers = roots.every(({ ca, subject, issuer }) => ca || subject === issuer);
+    const engines = this.#provide({
+      isServer,
+      identity,
+      roots: roots.map(({ raw }) => raw),
+      namesRoots: isServer && areIssuers && roots.length <= MOST_NAMED_ROOTS,
+      revocationLists,
+      clientAuth: this.#clientAuth,
+      isInsecure,
+      protocols: this.#protocols,
+      minVersion: this.#minVersion,
+      ciphers: this.#ciphers,
+      keyLog: this.#keyLog,
+    });
+    const handshakeTimeout = this.#handshakeTimeout;
+    const byName = new Map(this.#byName);
+    return new SslContext({ isServer, isInsecure, engines, handshakeTimeout, byName } satisfies Policy);
   }
 
   #only(side: "server" | "client", method: string): void {
@@ -165,4 +240,17 @@ export class SslContextBuilder {
 function oneOf<T extends string>(name: string, value: T, ...allowed: T[]): T {
   if (allowed.includes(value)) return value;
   throw new SslError(`Cannot set ${name} to ${Deno.inspect(value)}: expected ${allowed.join(" or ")}`);
+}
+
+function checkPassphrase(passphrase: unknown): string | undefined {
+  if (passphrase === undefined || (typeof passphrase === "string" && !passphrase.includes("\0"))) return passphrase;
+  throw new SslError("Cannot use the passphrase: expected a string, with no NUL in it");
+}
+
+function checkArchive(archive: Pkcs12): Pkcs12 {
+  const { pkcs12, passphrase } = checkOptions("a PKCS#12 identity", archive, "pkcs12", "passphrase");
+  if (!(pkcs12 instanceof Uint8Array)) {
+    throw new SslError(`Cannot read the PKCS#12 file: expected its bytes, not ${describeType(pkcs12)}`);
+  }
+  return { pkcs12, passphrase: checkPassphrase(passphrase) };
 }

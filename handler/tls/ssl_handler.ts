@@ -1,19 +1,22 @@
 import { ByteBuf } from "../../buffer/byte_buf.ts";
-import { Unpooled } from "../../buffer/unpooled.ts";
 import { ClosedChannelError } from "../../channel/errors.ts";
 import type { ChannelFuture, ChannelPromise } from "../../channel/loop/future.ts";
 import type { ChannelHandler } from "../../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../../channel/pipeline/pipeline.ts";
 import type { InputEnd, StageControl } from "../../channel/pipeline/stage.ts";
+import { checkInteger } from "../../internal/checks.ts";
 import { discard } from "../../internal/counted.ts";
-import { codeOf } from "../../internal/errors.ts";
+import { Deadline } from "../../internal/deadline.ts";
+import { codeOf, messageOf } from "../../internal/errors.ts";
+import { nextTurn } from "../../internal/immediate.ts";
 import { joinHostPort } from "../../internal/ip.ts";
 import { Queue } from "../../internal/queue.ts";
-import { Engine, type Session } from "./_engine.ts";
-import { toPem } from "./_pem.ts";
-import type { Policy, TlsVersion } from "./_policy.ts";
+import { Connection, type Policy } from "./_connection.ts";
+import { checkPlacement, checkStarvation, placementHint } from "./_placement.ts";
+import type { Session, TlsVersion } from "./_provider.ts";
 import { RecordWriter } from "./_record_writer.ts";
-import { explain, failure, SslError, SslHandshakeError } from "./errors.ts";
+import { failure, SslError, SslHandshakeError } from "./errors.ts";
+import { type PeerCertificate, toPeerCertificate } from "./peer_certificate.ts";
 
 /** The user event that follows a handshake, whether it succeeded or failed. */
 export class SslHandshakeCompletionEvent {
@@ -27,24 +30,6 @@ export class SslHandshakeCompletionEvent {
     this.isSuccess = cause === undefined;
     this.cause = cause;
   }
-}
-
-/** The certificate that a peer presented. */
-export interface PeerCertificate {
-  /** The subject, one attribute a line, such as `CN=device-7`. */
-  readonly subject: string;
-  /** The issuer, in the same form. */
-  readonly issuer: string;
-  /** The alternative names, such as `DNS:localhost, IP Address:127.0.0.1`. */
-  readonly subjectAltName: string | undefined;
-  /** When it became valid. */
-  readonly notBefore: Date;
-  /** When it expires. */
-  readonly notAfter: Date;
-  /** Its SHA-256 hash, as hex pairs with colons. */
-  readonly fingerprint256: string;
-  /** The whole certificate. */
-  readonly pem: string;
 }
 
 /**
@@ -72,10 +57,11 @@ export class SslHandler implements ChannelHandler {
   #control!: StageControl;
   #writer!: RecordWriter;
   #handshake: ChannelPromise | undefined;
-  #engine: Engine | undefined;
+  #connection: Connection | undefined;
   #session: Session | undefined;
   #timeout: Disposable | undefined;
-  /** Why the engine has stopped. */
+  #isStopped = false;
+  /** Why the engine has stopped. For a close it is made only if something has to fail. */
   #stopCause: Error | undefined;
   /** Keeps plaintext back for the code that awaited the handshake, which may be about to add handlers. */
   #gate: Disposable | undefined;
@@ -104,6 +90,16 @@ export class SslHandler implements ChannelHandler {
     return this.#session?.protocol;
   }
 
+  /** The standard name of the cipher suite, such as `TLS_AES_128_GCM_SHA256`, after the handshake. */
+  get cipherSuite(): string | undefined {
+    return this.#session?.cipherSuite;
+  }
+
+  /** Whether the handshake resumed an earlier session. The peer's certificate is then the one from that session. */
+  get isResumed(): boolean {
+    return this.#session?.isResumed ?? false;
+  }
+
   /** The protocol that ALPN agreed on. */
   get applicationProtocol(): string | undefined {
     return this.#session?.applicationProtocol;
@@ -111,17 +107,28 @@ export class SslHandler implements ChannelHandler {
 
   /** The name that the client sent with SNI. */
   get serverName(): string | undefined {
-    return this.#session?.serverName;
+    return this.#session && this.#connection!.serverName;
   }
 
   /** The peer's certificate, which is verified unless verification was disabled. */
   get peerCertificate(): PeerCertificate | undefined {
     const certificate = this.#session?.certificate;
-    if (!certificate) return undefined;
-    const { subject, issuer, subjectAltName, fingerprint256, validFrom, validTo } = certificate;
-    const notBefore = new Date(validFrom);
-    const notAfter = new Date(validTo);
-    return { subject, issuer, subjectAltName, notBefore, notAfter, fingerprint256, pem: toPem(certificate) };
+    return certificate && toPeerCertificate(certificate);
+  }
+
+  /**
+   * Derives bytes that only the two ends of this connection know (RFC 5705), as for channel binding. It works from the
+   * handshake until the close, and only on `OpenSsl`.
+   */
+  exportKeyingMaterial(label: string, length: number, context?: Uint8Array): Uint8Array {
+    if (typeof label !== "string" || !(context === undefined || context instanceof Uint8Array)) {
+      throw new TypeError("Cannot export keying material: expected a string for the label, and bytes for the context");
+    }
+    checkInteger("the length", length, 1, 8160);
+    if (!this.#session || this.#isStopped) {
+      throw new SslError(`Cannot export keying material: ${this.#isStopped ? "TLS has ended" : "await the handshake"}`);
+    }
+    return this.#connection!.engine!.exportKeyingMaterial(label, length, context);
   }
 
   /** Starts the handshake, if the channel is already active. */
@@ -129,6 +136,7 @@ export class SslHandler implements ChannelHandler {
     const { kind } = ctx.channel.metadata;
     this.#handshake = ctx.newPromise();
     if (kind !== "stream") {
+      this.#isStopped = true;
       this.#stopCause = new SslError(`Cannot use TLS on the ${kind} channel ${ctx.channel}: not a stream`);
       this.#handshake.tryFailure(this.#stopCause);
       throw this.#stopCause;
@@ -141,25 +149,30 @@ export class SslHandler implements ChannelHandler {
       inputEnded: (end) => this.#socketEnded(end),
     });
     this.#control.activity = "handshaking";
-    if (ctx.channel.isActive) this.#start();
+    checkPlacement(ctx, this.#policy);
+    if (ctx.channel.isActive) {
+      this.#start();
+      ctx.execute(() => this.#startTimeout(true));
+    }
     // Input that later handlers still hold came before the upgrade. Only a hello that was sent early may go on.
     for (const early of this.#control.takeLaterInput()) this.channelRead(ctx, early);
   }
 
   /** Starts the handshake. */
   channelActive(ctx: ChannelHandlerContext): void {
+    this.#startTimeout(false);
     this.#start();
     ctx.fireChannelActive();
   }
 
   /** Decrypts. */
   channelRead(_ctx: ChannelHandlerContext, message: unknown): void {
-    if (this.#stopCause || this.#hasEnded) return discard(message);
+    if (this.#isStopped || this.#hasEnded) return discard(message);
     if (this.#batch === "empty") this.#batch = "feeding";
     try {
-      if (message instanceof ByteBuf || message instanceof Uint8Array) return this.#engine!.feed(message);
+      if (message instanceof ByteBuf || message instanceof Uint8Array) return this.#connection!.feed(message);
       discard(message);
-      throw failure("ERR_SSL_NOT_TLS", "it sent plaintext after asking for the upgrade");
+      throw failure("ERR_SSL_NOT_TLS", `it sent plaintext after asking for the upgrade${placementHint(this.#ctx)}`);
     } catch (error) {
       this.#fail(error);
     } finally {
@@ -169,6 +182,7 @@ export class SslHandler implements ChannelHandler {
 
   /** Ends the batch, if any plaintext came out of it. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
+    if (this.#policy.isServer && this.#connection?.hasInput === false) checkStarvation(ctx, this.#policy);
     if (this.#batch !== "passed") return;
     this.#batch = "empty";
     ctx.fireChannelReadComplete();
@@ -176,7 +190,7 @@ export class SslHandler implements ChannelHandler {
 
   /** Fails whatever waits. */
   channelInactive(ctx: ChannelHandlerContext): void {
-    this.#stopForClose();
+    this.#stop();
     ctx.fireChannelInactive();
   }
 
@@ -185,7 +199,7 @@ export class SslHandler implements ChannelHandler {
     if (!this.#ctx) return;
     if (channel.isOpen) channel.abort(new SslError(`Cannot go on without TLS on ${channel}: its handler was removed`));
     else if (!channel.closeFuture.isDone) channel.abort();
-    this.#stopForClose();
+    this.#stop();
   }
 
   /** Passes the request on. The pipeline answers it from the plaintext at hand before it asks the socket. */
@@ -195,9 +209,9 @@ export class SslHandler implements ChannelHandler {
 
   /** Queues plaintext. The future is done when its ciphertext has been written. */
   write(_ctx: ChannelHandlerContext, message: unknown, promise: ChannelPromise): void {
-    if (!this.#stopCause) return this.#writer.add(message, promise);
+    if (!this.#isStopped) return this.#writer.add(message, promise);
     discard(message);
-    promise.tryFailure(this.#stopCause);
+    promise.tryFailure(this.#cause);
   }
 
   /** Encrypts and sends the queued plaintext. */
@@ -218,36 +232,68 @@ export class SslHandler implements ChannelHandler {
   }
 
   #start(): void {
-    if (this.#engine || this.#stopCause) return;
-    const { channel, progress } = this.#ctx;
-    const start = progress.mark();
-    const timeout = this.#policy.handshakeTimeout;
-    const timedOut = (): void => this.#fail(failure("ETIMEDOUT", `it timed out after ${timeout} ms`));
-    this.#engine = new Engine(this.#policy, {
+    if (this.#connection || this.#isStopped) return;
+    const { channel } = this.#ctx;
+    const { isServer } = this.#policy;
+    const connection = new Connection(this.#policy, {
+      allocator: () => this.#ctx.alloc,
       ciphertext: (bytes) => this.#writer.sendCiphertext(bytes),
       secure: (session) => this.#secured(session),
       plaintext: (bytes) => {
-        this.#decrypted.push(Unpooled.wrappedBuffer(bytes));
+        this.#decrypted.push(bytes);
         this.#control.deliver();
       },
-      ended: () => {
-        this.#hasEnded = true;
-        if (!this.#gate) this.#endInput();
-      },
-      failed: (error) => this.#fail(error),
+      ended: () => this.#engineEnded(),
+      failed: (error) => this.#engineFailed(error),
     });
-    if (timeout > 0) this.#timeout = progress.watch(timeout, () => progress.silenceSince(start, timeout), timedOut);
+    this.#connection = connection;
     try {
-      if (!this.#policy.isServer) this.#engine.connect(this.#host ?? channel.connectAddress?.hostname, this.#port);
+      if (!isServer) {
+        connection.connect(this.#host ?? channel.connectAddress?.hostname ?? "", `${channel.remoteAddress}`);
+      }
     } catch (error) {
       this.#fail(error);
     }
+  }
+
+  /**
+   * Until `channelActive`, an async initializer may be holding the input back, and that time is not the peer's. After it a
+   * plain clock will do, which is better: once asked for, `ctx.progress` costs every later read and write.
+   */
+  #startTimeout(mayBeHeld: boolean): void {
+    const ctx = this.#ctx;
+    const timeout = this.#policy.handshakeTimeout;
+    if (timeout === 0 || this.#timeout || this.#session || this.#isStopped) return;
+    if (mayBeHeld) {
+      const { progress } = ctx;
+      const start = progress.mark();
+      this.#timeout = progress.watch(timeout, () => progress.silenceSince(start, timeout), () => this.#timedOut());
+    } else this.#timeout = Deadline.after(ctx.eventLoop, timeout, () => ctx.execute(() => this.#timedOut()));
+  }
+
+  #timedOut(): void {
+    if (this.#session) return;
+    const hint = this.#connection!.hasInput ? "" : placementHint(this.#ctx);
+    this.#fail(failure("ETIMEDOUT", `it timed out after ${this.#policy.handshakeTimeout} ms${hint}`));
+  }
+
+  #engineEnded(): void {
+    if (!this.#session) return this.#fail(failure("ECONNRESET", "it closed the connection"));
+    this.#hasEnded = true;
+    if (!this.#gate) this.#endInput();
+  }
+
+  /** A good handshake is announced first, even if the damage came in the same read. */
+  #engineFailed(error: unknown): void {
+    if (this.#session && !this.#handshake!.isDone) this.#ctx.execute(() => this.#fail(error));
+    else this.#fail(error);
   }
 
   #secured(session: Session): void {
     const ctx = this.#ctx;
     this.#session = session;
     this.#timeout?.[Symbol.dispose]();
+    this.#timeout = undefined;
     this.#gate = ctx.pauseReading();
     this.#control.activity = "idle";
     // Out of the engine's call stack, which takes no writes from inside its own callbacks.
@@ -255,13 +301,13 @@ export class SslHandler implements ChannelHandler {
   }
 
   #announceSession(): void {
-    if (this.#stopCause) return;
-    this.#writer.open(this.#engine!);
+    if (this.#isStopped) return;
+    this.#writer.open(this.#connection!.engine!);
     this.#handshake!.trySuccess();
     this.#ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent());
     this.#nextTurn(() => {
       this.#openGate();
-      if (this.#hasEnded && !this.#stopCause) this.#endInput();
+      if (this.#hasEnded && !this.#isStopped) this.#endInput();
     });
   }
 
@@ -271,6 +317,7 @@ export class SslHandler implements ChannelHandler {
   }
 
   #passOn(): boolean {
+    if (this.#decrypted.length === 0) return false;
     if (this.#batch === "feeding") this.#batch = "passed";
     this.#ctx.fireChannelRead(this.#decrypted.shift());
     return this.#decrypted.length > 0;
@@ -283,27 +330,26 @@ export class SslHandler implements ChannelHandler {
 
   /** The end of the ciphertext waits until the engine has worked through what came before it. */
   #socketEnded(end: InputEnd): Promise<void> | undefined {
-    if (!this.#engine || (!end.isWhole && end.failure === undefined)) return undefined;
+    const connection = this.#connection;
+    if (!connection || (!end.isWhole && end.failure === undefined)) return undefined;
     const drained = Promise.withResolvers<void>();
     this.#drained = drained;
-    if (this.#stopCause || end.failure !== undefined) {
+    if (this.#isStopped || end.failure !== undefined) {
       // Two turns: one for the engine, and one for the report of an alert that came before a reset.
       this.#nextTurn(() => this.#nextTurn(drained.resolve));
-    } else if (!this.#session && this.#policy.isServer && !this.#engine.hasInput) {
+    } else if (!this.#session && this.#policy.isServer && !connection.hasInput) {
       // A peer that leaves without a word, as a health check does, is no error.
-      this.#stop(new ClosedChannelError(`Cannot start TLS with ${this.#peer}: it closed without sending anything`));
+      this.#stopCause = new ClosedChannelError(
+        `Cannot start TLS with ${this.#peer}: it closed without sending anything`,
+      );
+      this.#stop();
       this.#ctx.close();
-    } else {
-      this.#engine.feedEnd();
-      this.#nextTurn(() => {
-        if (!this.#session) this.#fail(failure("ECONNRESET", "it closed the connection"));
-      });
-    }
+    } else connection.feedEnd();
     return drained.promise;
   }
 
   #nextTurn(task: () => void): void {
-    setImmediate(() => this.#ctx.execute(task));
+    nextTurn(() => this.#ctx.execute(task));
   }
 
   get #peer(): string {
@@ -312,35 +358,42 @@ export class SslHandler implements ChannelHandler {
   }
 
   #fail(cause: unknown): void {
-    if (this.#stopCause) return;
+    if (this.#isStopped) return;
     const options = { cause, code: codeOf(cause) };
     const error = this.#session
-      ? new SslError(`Cannot go on with TLS to ${this.#peer}: ${explain(cause)}`, options)
-      : new SslHandshakeError(`Cannot finish the TLS handshake with ${this.#peer}: ${explain(cause)}`, options);
+      ? new SslError(`Cannot go on with TLS to ${this.#peer}: ${messageOf(cause)}`, options)
+      : new SslHandshakeError(`Cannot finish the TLS handshake with ${this.#peer}: ${messageOf(cause)}`, options);
+    this.#isStopped = true;
     this.#stopCause = error;
     // A turn later, so that the engine's alert goes out, and so that this never fires inside an outbound call.
     this.#nextTurn(() => {
       const ctx = this.#ctx;
-      this.#stop(error);
+      this.#stop();
       // Nothing more can be sent, so the channel closes as soon as the handlers have had the plaintext and the error.
       if (!ctx.channel.isOutputShutdown) ctx.shutdownOutput().addListener(() => {});
       this.#control.endInput(error);
     });
   }
 
-  #stopForClose(): void {
-    this.#stop(ClosedChannelError.of(this.#ctx.channel, this.#session ? "write to" : "finish the TLS handshake on"));
+  get #cause(): Error {
+    const action = this.#session ? "write to" : "finish the TLS handshake on";
+    return this.#stopCause ??= ClosedChannelError.of(this.#ctx.channel, action);
   }
 
-  #stop(reason: Error): void {
-    this.#stopCause ??= reason;
-    const cause = this.#stopCause;
+  #stop(): void {
+    const handshake = this.#handshake!;
+    this.#isStopped = true;
     this.#timeout?.[Symbol.dispose]();
-    this.#engine?.destroy();
+    this.#connection?.destroy();
+    // Whoever checks the peer when the handshake succeeds must not get its data when that never happens.
+    if (!handshake.isSuccess) this.#decrypted.takeAll().forEach(discard);
     this.#control.activity = "idle";
     this.#openGate();
     this.#drained?.resolve();
-    if (this.#handshake!.tryFailure(cause)) this.#ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent(cause));
-    this.#writer.stop(cause);
+    if (!handshake.isDone) {
+      handshake.tryFailure(this.#cause);
+      this.#ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent(this.#cause));
+    }
+    this.#writer.stop(this.#writer.isEmpty ? undefined : this.#cause);
   }
 }

@@ -2,9 +2,10 @@ import { AsyncLocalStorage } from "node:async_hooks";
 import { assertEquals } from "@std/assert";
 import * as net from "@sluice/net";
 import { utf8 } from "../support/bytes.ts";
+import { LIKE_ENDS } from "../support/providers.ts";
 import { Probe } from "../support/probe.ts";
 import { Child, deno } from "../support/process.ts";
-import { echo, eventually, test, TRANSPORTS, turns } from "../support/scope.ts";
+import { echo, eventually, test, tlsStacks, TRANSPORTS, turns } from "../support/scope.ts";
 import { lines, Puppet } from "../support/scripted.ts";
 
 const tenant = new AsyncLocalStorage<string>();
@@ -19,7 +20,7 @@ function witness(seen: Set<unknown>): net.ChannelHandler {
   return { ...Object.fromEntries(methods), handlerRemoved: () => seen.add(tenant.getStore()) };
 }
 
-for (const on of TRANSPORTS.flatMap((it) => [it, { ...it, name: `${it.name} TLS`, tls: true }])) {
+for (const on of [...TRANSPORTS, ...tlsStacks(LIKE_ENDS).map((it) => ({ ...it, tls: true }))]) {
   test(`${on.name}: each connection's events have its own store, whoever causes them`, async (t) => {
     const atServers: Set<unknown>[] = [];
     const address = await t.listen((channel) => {

@@ -30,6 +30,7 @@ import {
   type Scope,
   type Stack,
   test,
+  tlsStacks,
   TRANSPORTS,
   turns,
 } from "../support/scope.ts";
@@ -38,7 +39,7 @@ const STACKS: Stack[] = [
   ...TRANSPORTS.flatMap((a) =>
     TRANSPORTS.map((b) => ({ name: `${b.name} to ${a.name}`, server: a.server, client: b.client }))
   ),
-  ...TRANSPORTS.map((it) => ({ ...it, name: `${it.name} TLS`, tls: true })),
+  ...tlsStacks().map((it) => ({ ...it, tls: true })),
   ...TRANSPORTS.map((it) => ({ ...it, name: `${it.name} Unix`, unix: true })),
 ];
 

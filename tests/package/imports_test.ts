@@ -31,6 +31,7 @@ const modules = Object.keys(MAY_IMPORT)
   });
 
 const transportOf = (path: string) => /^channel\/(deno|epoll|embedded)\//.exec(path)?.[1];
+const isOpenSsl = (path: string) => path.startsWith("handler/tls/openssl/");
 
 Deno.test("imports point one way, and nothing but a transport's own files imports it", () => {
   assert(modules.length > 50);
@@ -38,6 +39,7 @@ Deno.test("imports point one way, and nothing but a transport's own files import
     imports.filter(({ target, isType }) => {
       const [from] = path.split("/"), [to] = target.split("/");
       if (target.startsWith("node:")) return !isType;
+      if (isOpenSsl(target) && !isOpenSsl(path)) return true;
       return ![from, "internal", ...MAY_IMPORT[from]].includes(to) ||
         ![undefined, transportOf(path)].includes(transportOf(target));
     }).map(({ target }) => `${path} -> ${target}`)
@@ -87,12 +89,12 @@ Deno.test("value imports have no cycle", () => {
   for (const { path } of modules) visit(path, []);
 });
 
-Deno.test("only a transport opens sockets or calls libc", () => {
+Deno.test("only a transport opens sockets, and only it and the OpenSSL provider load a library", () => {
   assertEquals(
     modules.filter(({ path, code }) => !transportOf(path) && /Deno\.(listen|connect|dlopen)/.test(code)).map((
       { path },
     ) => path),
-    [],
+    ["handler/tls/openssl/_libssl.ts"],
   );
 });
 

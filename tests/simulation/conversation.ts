@@ -1,7 +1,7 @@
 import { AsyncLocalStorage } from "node:async_hooks";
 import * as net from "@sluice/net";
 import type { Random } from "../support/random.ts";
-import { clientTls, serverTls } from "../support/scope.ts";
+import type { Tls } from "../support/providers.ts";
 import * as parts from "./handlers.ts";
 import { LinkEnd } from "./link.ts";
 
@@ -56,12 +56,12 @@ export class Conversation implements parts.Stagehand {
   #isClosed = false;
   #isAborted = false;
 
-  constructor(readonly world: World, readonly name: string, hasTls: boolean, readonly extra: net.ChannelHandler) {
+  constructor(readonly world: World, readonly name: string, tls: Tls | undefined, readonly extra: net.ChannelHandler) {
     const { random } = world;
     this.random = random;
     [this.#near, this.#far] = LinkEnd.pair(random);
     this.#framing = random.pick(["lines", "lengths", "json"] as const);
-    this.#tls = hasTls ? serverTls.newHandler() : undefined;
+    this.#tls = tls?.server.newHandler();
     this.#channel = owner.run(name, () => new net.Channel(TRANSPORT, { socket: this.#near }));
     this.#channel.config.setOptions([
       [O.ALLOCATOR, world.alloc],
@@ -77,7 +77,7 @@ export class Conversation implements parts.Stagehand {
     };
     this.#peer = new net.Channel(TRANSPORT, { socket: this.#far });
     this.#peer.config.allowHalfClosure = true;
-    if (hasTls) this.#peer.pipeline.addLast(clientTls.newHandler("localhost"));
+    if (tls) this.#peer.pipeline.addLast(tls.client.newHandler("localhost"));
     this.#peer.pipeline.addLast(new net.StringDecoder(), {
       channelRead: (_ctx, text) => this.#heard += text,
       exceptionCaught() {},

@@ -2,6 +2,7 @@
 import { assertEquals, assertMatch } from "@std/assert";
 import * as net from "@sluice/net";
 import { PoisonedPool } from "../support/poisoned_pool.ts";
+import { ALL_ENDS, Tls } from "../support/providers.ts";
 import { Random } from "../support/random.ts";
 import { Conversation, Planned, type World } from "./conversation.ts";
 
@@ -35,8 +36,9 @@ class Schedule implements World {
 
   async run(fault: net.ChannelHandler) {
     const { random } = this;
-    const hasTls = random.chance(6);
-    const all = [new Conversation(this, "a", hasTls, fault), new Conversation(this, "b", false, {})];
+    const hasTls = random.chance(10);
+    const tls = hasTls ? new Tls(random.pick(ALL_ENDS)) : undefined;
+    const all = [new Conversation(this, "a", tls, fault), new Conversation(this, "b", undefined, {})];
     for (let steps = random.below(hasTls ? 400 : 160); steps > 0; steps--) {
       all[random.chance(80) ? 0 : 1].step();
       if (random.chance(10)) this.alloc.poison();

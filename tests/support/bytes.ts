@@ -1,3 +1,4 @@
+import type { ByteBuf } from "@sluice/net";
 import { Buffer } from "node:buffer";
 import assert from "node:assert";
 import { Random } from "./random.ts";
@@ -28,4 +29,11 @@ export async function readAll(conn: { read(bytes: Uint8Array): Promise<number | 
     parts.push(bytes.slice(0, n));
   }
   return join(parts);
+}
+
+/** The bytes of a message, which is released. */
+export function takeBytes(message: Uint8Array | ByteBuf): Uint8Array {
+  if (message instanceof Uint8Array) return message;
+  using buffer = message;
+  return buffer.toUint8Array();
 }

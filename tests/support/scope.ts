@@ -4,6 +4,7 @@ import { deadline } from "@std/async";
 import * as net from "@sluice/net";
 import { Epoll, EpollServerSocketChannel, EpollSocketChannel } from "@sluice/net/epoll";
 import { Probe } from "./probe.ts";
+import { ALL_ENDS, type Ends, identity, nameOf, Tls } from "./providers.ts";
 
 export const DENO = { name: "deno", server: net.DenoServerSocketChannel, client: net.DenoSocketChannel };
 export const EPOLL = { name: "epoll", server: EpollServerSocketChannel, client: EpollSocketChannel };
@@ -14,13 +15,15 @@ export interface Stack {
   name: string;
   server: new () => net.Channel;
   client: new () => net.Channel;
+  /** Whether the scope adds TLS to every channel. */
   tls?: boolean;
+  ends?: Ends;
   unix?: boolean;
 }
 
 export type Options = [net.ChannelOption<unknown>, unknown][];
 
-export const identity = await net.SelfSignedCertificate.create();
+export { identity };
 export const serverTls = net.SslContextBuilder.forServer(identity.certificate, identity.privateKey).build();
 export const clientTls = net.SslContextBuilder.forClient().trust(identity.certificate).build();
 
@@ -62,7 +65,11 @@ export class Scope {
   #directory: string | undefined;
   #files = 0;
 
-  constructor(public on: Stack) {}
+  readonly tls: Tls;
+
+  constructor(public on: Stack) {
+    this.tls = new Tls(on.ends);
+  }
 
   tempPath(name = `file-${this.#files++}`): string {
     if (!this.#directory) {
@@ -89,7 +96,7 @@ export class Scope {
   server(handler: net.HandlerOrInitializer, options: Options = []): net.ServerBootstrap {
     const bootstrap = new net.ServerBootstrap().group(this.group).channel(this.on.server)
       .childOption(net.ChannelOption.ALLOCATOR, this.alloc)
-      .childHandler(({ pipeline }) => pipeline.addLast(...this.on.tls ? [serverTls.newHandler()] : [], handler));
+      .childHandler(({ pipeline }) => pipeline.addLast(...this.on.tls ? [this.tls.server.newHandler()] : [], handler));
     for (const [option, value] of options) bootstrap.childOption(option, value);
     return bootstrap;
   }
@@ -97,7 +104,9 @@ export class Scope {
   client(handler: net.HandlerOrInitializer = {}, options: Options = []): net.Bootstrap {
     const bootstrap = new net.Bootstrap().group(this.group).channel(this.on.client)
       .option(net.ChannelOption.ALLOCATOR, this.alloc)
-      .handler(({ pipeline }) => pipeline.addLast(...this.on.tls ? [clientTls.newHandler("localhost")] : [], handler));
+      .handler(({ pipeline }) =>
+        pipeline.addLast(...this.on.tls ? [this.tls.client.newHandler("localhost")] : [], handler)
+      );
     for (const [option, value] of options) bootstrap.option(option, value);
     return bootstrap;
   }
@@ -162,6 +171,16 @@ export function test(name: string, run: (scope: Scope) => unknown, on: Stack = D
 
 export function testEachTransport(name: string, run: (scope: Scope) => unknown, ignore = false) {
   for (const on of TRANSPORTS) test(`${on.name}: ${name}`, run, on, ignore);
+}
+
+/** Every transport with each of these pairs of TLS providers. */
+export function tlsStacks(all: Ends[] = ALL_ENDS, transports: Stack[] = TRANSPORTS): Stack[] {
+  return transports.flatMap((on) => all.map((ends) => ({ ...on, name: `${on.name}, ${nameOf(ends)} TLS`, ends })));
+}
+
+/** Defines a test for each stack. It adds its own handlers, from `t.tls`. */
+export function testTls(name: string, run: (scope: Scope) => unknown, stacks: Stack[] = tlsStacks(), ignore = false) {
+  for (const on of stacks) test(`${on.name}: ${name}`, run, on, ignore);
 }
 
 export function testEpoll(name: string, run: (scope: Scope) => unknown) {

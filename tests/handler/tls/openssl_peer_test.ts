@@ -1,14 +1,17 @@
+// Sluice against the openssl command, and with the files that it makes.
 import { Buffer } from "node:buffer";
 import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
-import { utf8 } from "../support/bytes.ts";
-import { issue, type Issued, noOpenssl, openssl } from "../support/pki.ts";
-import { Probe } from "../support/probe.ts";
-import { Child, script } from "../support/process.ts";
-import { DENO, echo, identity, type Scope, serverTls, test, testEachTransport } from "../support/scope.ts";
+import { utf8 } from "../../support/bytes.ts";
+import { issue, type Issued, noOpenssl, openssl } from "../../support/pki.ts";
+import { Probe } from "../../support/probe.ts";
+import { Child, script } from "../../support/process.ts";
+import { LIKE_ENDS } from "../../support/providers.ts";
+import { DENO, echo, identity, type Scope, test, testTls, tlsStacks } from "../../support/scope.ts";
 
-const { forClient, forServer } = net.SslContextBuilder;
-const testWithOpenssl = (name: string, run: (t: Scope) => unknown) => test(name, run, DENO, noOpenssl);
+const testWithOpenssl = (name: string, run: (t: Scope) => unknown) =>
+  testTls(name, run, tlsStacks(LIKE_ENDS), noOpenssl);
+const testDefault = (name: string, run: (t: Scope) => unknown) => test(name, run, DENO, noOpenssl);
 const serve = (t: Scope, context: net.SslContext, ...handlers: net.ChannelHandler[]) =>
   t.listen((channel) => channel.pipeline.addLast(context.newHandler(), ...handlers));
 const sClient = (address: net.SocketAddress, ...args: string[]) =>
@@ -24,15 +27,15 @@ async function handshake(t: Scope, server: net.SslContext, client: net.SslContex
 for (const version of ["1.2", "1.3"]) {
   const flag = `-tls${version.replace(".", "_")}`;
 
-  testEachTransport(`s_client speaks TLS ${version} to Sluice, with ALPN, SNI and a client certificate`, async (t) => {
+  testWithOpenssl(`s_client speaks TLS ${version} to Sluice, with ALPN, SNI and a client certificate`, async (t) => {
     const ca = issue(t, "ca", { isCa: true }),
       site = issue(t, "site.test", { by: ca }),
       device = issue(t, "device", { by: ca });
-    const named = forServer(site.certificate, site.privateKey).applicationProtocols("mqtt").clientAuth("required")
+    const named = t.tls.forServer(site.certificate, site.privateKey).applicationProtocols("mqtt").clientAuth("required")
       .trust(ca.certificate).build();
     const address = await serve(
       t,
-      forServer(identity.certificate, identity.privateKey).sni("site.test", named).build(),
+      t.tls.forServer(identity.certificate, identity.privateKey).sni("site.test", named).build(),
       {
         channelRead(ctx, message) {
           const tls = ctx.pipeline.get(net.SslHandler)!;
@@ -61,9 +64,9 @@ for (const version of ["1.2", "1.3"]) {
       code === 0 && text.includes(`TLSv${version} mqtt site.test CN=device hello\n`) && /^closed$/m.test(text),
       text,
     );
-  }, noOpenssl);
+  });
 
-  testEachTransport(`Sluice speaks TLS ${version} to s_server, with ALPN, SNI and a client certificate`, async (t) => {
+  testWithOpenssl(`Sluice speaks TLS ${version} to s_server, with ALPN, SNI and a client certificate`, async (t) => {
     const ca = issue(t, "ca", { isCa: true }),
       site = issue(t, "site.test", { by: ca }),
       device = issue(t, "device", { by: ca });
@@ -84,9 +87,10 @@ for (const version of ["1.2", "1.3"]) {
       "-tlsextdebug",
     ]);
     const port = Number((await server.match(/ACCEPT \S+:(\d+)/))[1]), probe = new Probe();
-    const tls = forClient().trust(ca.certificate).identity(device.certificate, device.privateKey).applicationProtocols(
-      "mqtt",
-    ).build().newHandler("site.test");
+    const tls = t.tls.forClient().trust(ca.certificate).identity(device.certificate, device.privateKey)
+      .applicationProtocols(
+        "mqtt",
+      ).build().newHandler("site.test");
     const client = await t.client((channel) => channel.pipeline.addLast(tls, probe)).connect("127.0.0.1", port);
     await client.writeAndFlush(utf8("from sluice\n"));
     await server.match(/"server name"[^]*site\.test[^]*subject=CN ?= ?device[^]*from sluice/);
@@ -98,10 +102,10 @@ for (const version of ["1.2", "1.3"]) {
     ]);
     await client.close();
     await server.match(/DONE/); // Its word for a close_notify.
-  }, noOpenssl);
+  });
 }
 
-testEachTransport("s_client -starttls smtp upgrades a server", async (t) => {
+testWithOpenssl("s_client -starttls smtp upgrades a server", async (t) => {
   const address = await t.listen(async (channel) => {
     channel.pipeline.addLast(new net.LineBasedFrameDecoder(), new net.StringDecoder(), new net.StringEncoder());
     channel.writeAndFlush("220 ready\r\n");
@@ -109,7 +113,7 @@ testEachTransport("s_client -starttls smtp upgrades a server", async (t) => {
       if (line.startsWith("EHLO")) channel.writeAndFlush("250-localhost\r\n250 STARTTLS\r\n");
       else if (line !== "STARTTLS") {
         channel.write(`221 bye on ${channel.pipeline.get(net.SslHandler)!.protocol}\r\n`).channel.close();
-      } else channel.writeAndFlush("220 go ahead\r\n").channel.pipeline.addFirst(serverTls.newHandler());
+      } else channel.writeAndFlush("220 go ahead\r\n").channel.pipeline.addFirst(t.tls.server.newHandler());
     }
   });
   const caFile = t.tempPath();
@@ -120,13 +124,13 @@ testEachTransport("s_client -starttls smtp upgrades a server", async (t) => {
     )).text,
     /221 bye on TLSv1.3/,
   );
-}, noOpenssl);
+});
 
 testWithOpenssl("the minimum version holds", async (t) => {
   const probe = new Probe(),
     address = await serve(
       t,
-      forServer(identity.certificate, identity.privateKey).minimumProtocol("TLSv1.3").build(),
+      t.tls.forServer(identity.certificate, identity.privateKey).minimumProtocol("TLSv1.3").build(),
       probe,
     );
   assertMatch((await sClient(address, "-tls1_2").finish()).text, /alert protocol version/);
@@ -146,8 +150,8 @@ testWithOpenssl("chains verify with each kind of key and signature", async (t) =
     const leaf = issue(t, "localhost", { by: middle, key });
     await handshake(
       t,
-      forServer(leaf.certificate + middle.certificate, leaf.privateKey).build(),
-      forClient().trust(root.certificate).build(),
+      t.tls.forServer(leaf.certificate + middle.certificate, leaf.privateKey).build(),
+      t.tls.forClient().trust(root.certificate).build(),
     );
   }
 });
@@ -160,9 +164,10 @@ async function presentingAnything(t: Scope, cert: string, key: string) {
   return await t.stack.use(new Child(script(source, "-A"))).port();
 }
 
-testWithOpenssl("a certificate that the engine would not check is refused", async (t) => {
+testDefault("a certificate that the engine would not check is refused", async (t) => {
   const real = issue(t, "ca", { isCa: true }), namesake = issue(t, "ca", { isCa: true });
-  const client = forClient().trust(real.certificate).build(), old = issue(t, "localhost", { by: real, isV1: true });
+  const client = t.tls.forClient().trust(real.certificate).build(),
+    old = issue(t, "localhost", { by: real, isV1: true });
   const forged = issue(t, "localhost", { by: namesake }),
     junk = "-----BEGIN CERTIFICATE-----\nMAMCAQE=\n-----END CERTIFICATE-----\n";
   for (
@@ -175,9 +180,11 @@ testWithOpenssl("a certificate that the engine would not check is refused", asyn
   }
 });
 
-testWithOpenssl("a client that was refused gets no ticket to come back with", async (t) => {
+testDefault("a client that was refused gets no ticket to come back with", async (t) => {
   const ca = issue(t, "ca", { isCa: true }), old = issue(t, "device", { by: ca, isV1: true }), session = t.tempPath();
-  const context = forServer(identity.certificate, identity.privateKey).clientAuth("required").trust(ca.certificate)
+  const context = t.tls.forServer(identity.certificate, identity.privateKey).clientAuth("required").trust(
+    ca.certificate,
+  )
     .build();
   for (const version of ["-tls1_2", "-tls1_3"]) {
     const probe = new Probe();
@@ -194,7 +201,7 @@ testWithOpenssl("a session from one server is not resumed on another that trusts
   const serveFor = ({ certificate }: Issued, handler: net.ChannelHandler) =>
     serve(
       t,
-      forServer(identity.certificate, identity.privateKey).clientAuth("required").trust(certificate).build(),
+      t.tls.forServer(identity.certificate, identity.privateKey).clientAuth("required").trust(certificate).build(),
       handler,
     );
   const first = await serveFor(a, { channelRead: (ctx, message) => ctx.write(message).channel.close() }),
@@ -222,13 +229,13 @@ testWithOpenssl("PEM works as people really save it", async (t) => {
     const parameters = key === "ec" ? openssl("ecparam", "-name", "prime256v1") : "",
       bundle = traditional + middle.certificate + leaf.certificate;
     assertMatch(traditional, /BEGIN (RSA|EC) PRIVATE KEY/);
-    await handshake(t, forServer(bundle, bundle).build(), forClient().trust(root.certificate).build());
+    await handshake(t, t.tls.forServer(bundle, bundle).build(), t.tls.forClient().trust(root.certificate).build());
     for (const [i, form] of forms.entries()) {
-      const server = forServer(
+      const server = t.tls.forServer(
         form(leaf.certificate + middle.certificate),
         form(i % 2 ? leaf.privateKey : parameters + traditional),
       );
-      await handshake(t, server.build(), forClient().trust(form(root.certificate)).build());
+      await handshake(t, server.build(), t.tls.forClient().trust(form(root.certificate)).build());
     }
   }
 });
@@ -247,15 +254,15 @@ testWithOpenssl("a wrong certificate or key fails in build(), with the cause", (
     [certificate.replace(/\n.*\n/, "\n"), privateKey, "damaged"],
     [undefined as never, privateKey, "expected PEM"],
   ];
-  for (const [cert, key, reason] of cases) assertThrows(() => forServer(cert, key).build(), net.SslError, reason);
+  for (const [cert, key, reason] of cases) assertThrows(() => t.tls.forServer(cert, key).build(), net.SslError, reason);
 });
 
-testWithOpenssl("against Deno's own roots, every connection is verified afresh", async (t) => {
+testDefault("against Deno's own roots, every connection is verified afresh", async (t) => {
   const ca = issue(t, "ca", { isCa: true }),
     expired = await net.SelfSignedCertificate.create("localhost", { notBefore: new Date(0), notAfter: new Date(1e9) });
   const ports = [];
   for (const { certificate, privateKey } of [issue(t, "localhost", { by: ca }), identity, expired]) {
-    ports.push((await serve(t, forServer(certificate, privateKey).build(), echo)).port);
+    ports.push((await serve(t, t.tls.forServer(certificate, privateKey).build(), echo)).port);
   }
   // Each insecure connection leaves a session ticket behind, which must not let the next one through.
   const source = `await using group = new net.EventLoopGroup();

@@ -1,13 +1,13 @@
 // The way of writes, reads, closes and failures through an SslHandler, between two embedded channels.
 import { assert, assertEquals, assertInstanceOf, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
-import { assertSameBytes, join, payload, utf8 } from "../support/bytes.ts";
-import { PoisonedPool } from "../support/poisoned_pool.ts";
-import { Probe } from "../support/probe.ts";
-import { clientTls, identity, serverTls, test } from "../support/scope.ts";
+import { assertSameBytes, join, payload, takeBytes, utf8 } from "../../support/bytes.ts";
+import { PoisonedPool } from "../../support/poisoned_pool.ts";
+import { Probe } from "../../support/probe.ts";
+import { DENO, identity, type Scope, testTls, tlsStacks } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
-const serving = () => net.SslContextBuilder.forServer(identity.certificate, identity.privateKey);
+const test = (name: string, run: (t: Scope) => unknown) => testTls(name, run, tlsStacks(undefined, [DENO]));
 
 /** Stands between TLS and the socket, and holds the ciphertext while it is shut. */
 class Valve implements net.ChannelHandler {
@@ -48,7 +48,7 @@ class End {
       this.channel.runPendingTasks();
     }
     const records = [];
-    for (let it; (it = this.channel.readOutbound<Uint8Array>());) records.push(it);
+    for (let it; (it = this.channel.readOutbound<Uint8Array | net.ByteBuf>());) records.push(takeBytes(it));
     return join(records);
   }
 
@@ -78,8 +78,9 @@ async function exchange(a: End, b: End) {
 
 /** Defines a test of a client and a server that have not yet heard from each other. */
 function testEnds(name: string, run: (client: End, server: End, alloc: net.ByteBufAllocator) => unknown) {
-  test(name, async ({ alloc }) => {
-    const ends = [new End(clientTls.newHandler("localhost")), new End(serverTls.newHandler())];
+  test(name, async (t) => {
+    const { alloc } = t;
+    const ends = [new End(t.tls.client.newHandler("localhost")), new End(t.tls.server.newHandler())];
     for (const { channel } of ends) channel.config.setOption(O.ALLOCATOR, alloc);
     await run(ends[0], ends[1], alloc);
     for (const { channel } of ends) channel.abort();
@@ -168,10 +169,10 @@ testEnds("nothing is sent after a write that could not be read", async (client, 
   assertEquals([client.error.name, client.channel.isOpen, server.probe.text], ["SslError", false, ""]);
 });
 
-test("a flush sends the plaintext that was written before the upgrade", () => {
+test("a flush sends the plaintext that was written before the upgrade", (t) => {
   const channel = new net.EmbeddedChannel();
   channel.write("220 Go ahead");
-  channel.pipeline.addFirst(serverTls.newHandler());
+  channel.pipeline.addFirst(t.tls.server.newHandler());
   channel.flush();
   assertEquals(channel.readOutbound(), "220 Go ahead");
   channel.abort();
@@ -207,13 +208,17 @@ testSession("a message that is not bytes is released, and fails alone", async (c
   assertEquals(server.probe.text, "next");
 });
 
-testSession("an abort fails a write that is inside the engine, and releases it", async (client, _server, alloc) => {
-  const cause = new RangeError("enough");
-  const writes = [1, 2].map(() => client.channel.writeAndFlush(alloc.buffer().writeByte(1)).addListener(() => {}));
-  client.channel.abort(cause);
-  await client.output();
-  assertEquals(writes.map(({ isDone, isSuccess }) => isDone && !isSuccess), [true, true]);
-});
+testSession(
+  "an abort fails a write that is inside the engine or behind it, and releases it",
+  async (client, _server, alloc) => {
+    const cause = new RangeError("enough");
+    client.valve.isShut = true;
+    const writes = [1, 2].map(() => client.channel.writeAndFlush(alloc.buffer().writeByte(1)).addListener(() => {}));
+    client.channel.abort(cause);
+    await client.output();
+    assertEquals(writes.map(({ isDone, isSuccess }) => isDone && !isSuccess), [true, true]);
+  },
+);
 
 testEnds("a batch of reads is completed only if it gave plaintext", async (client, server) => {
   client.channel.writeAndFlush(utf8("with the handshake"));
@@ -359,15 +364,15 @@ testEnds("a peer that leaves without a word is an error only to a client", async
   await assertRejects(() => server.tls.handshakeFuture, net.ClosedChannelError, "without sending anything");
 });
 
-test("a handshake may take 10 s, or the time of the outer context, and 0 is for ever", async () => {
-  const hasty = serving().handshakeTimeoutMillis(1).build();
+test("a handshake may take 10 s, or the time of the outer context, and 0 is for ever", async (t) => {
+  const hasty = t.tls.serving().handshakeTimeoutMillis(1).build();
   const cases: [net.SslContext, number][] = [
-    [serverTls, 10_000],
-    [serving().sni("localhost", hasty).handshakeTimeoutMillis(500).build(), 500],
-    [serving().handshakeTimeoutMillis(0).build(), Infinity],
+    [t.tls.server, 10_000],
+    [t.tls.serving().sni("localhost", hasty).handshakeTimeoutMillis(500).build(), 500],
+    [t.tls.serving().handshakeTimeoutMillis(0).build(), Infinity],
   ];
   for (const [context, limit] of cases) {
-    const client = new End(clientTls.newHandler("localhost"));
+    const client = new End(t.tls.client.newHandler("localhost"));
     const server = new End(context.newHandler());
     await server.receive(await client.output());
     server.channel.advanceTimeBy(Math.min(limit - 1, 1e6));
@@ -386,11 +391,11 @@ testSession("the handshake's time limit ends with the handshake", async (client)
   assertEquals([client.channel.isOpen, client.probe.errors], [true, []]);
 });
 
-test("an error names the host and port that the handler was given, or else the remote address", async () => {
+test("an error names the host and port that the handler was given, or else the remote address", async (t) => {
   const cases: [net.SslHandler, string][] = [
-    [clientTls.newHandler("a.test"), "a.test"],
-    [clientTls.newHandler("::1", 443), "[::1]:443"],
-    [serverTls.newHandler(), "embedded"],
+    [t.tls.client.newHandler("a.test"), "a.test"],
+    [t.tls.client.newHandler("::1", 443), "[::1]:443"],
+    [t.tls.server.newHandler(), "embedded"],
   ];
   for (const [tls, peer] of cases) {
     const end = new End(tls);
@@ -399,11 +404,11 @@ test("an error names the host and port that the handler was given, or else the r
   }
 });
 
-test("a client with no host to verify sends nothing, unless it verifies nothing", async () => {
-  const careful = new End(clientTls.newHandler());
+test("a client with no host to verify sends nothing, unless it verifies nothing", async (t) => {
+  const careful = new End(t.tls.client.newHandler());
   assertEquals([(await careful.output()).length, careful.error.code], [0, "ERR_TLS_NO_HOST"]);
-  const context = net.SslContextBuilder.forClient().dangerouslyDisableCertificateVerification().build();
-  const ends = [new End(context.newHandler()), new End(serverTls.newHandler())];
+  const context = t.tls.forClient().dangerouslyDisableCertificateVerification().build();
+  const ends = [new End(context.newHandler()), new End(t.tls.server.newHandler())];
   await exchange(ends[0], ends[1]);
   for (const { tls, channel } of ends) {
     assertEquals([tls.protocol, tls.serverName, tls.applicationProtocol], ["TLSv1.3", undefined, undefined]);
@@ -421,20 +426,21 @@ test("only a handshake or an alert of version 3 can begin TLS", async (t) => {
     [[Uint8Array.of(21, 3)], true],
   ];
   for (const [pieces, isTls] of cases) {
-    const server = new End(serverTls.newHandler());
+    const server = new End(t.tls.server.newHandler());
     await server.receive(...pieces);
     assertEquals(server.probe.errors.map((it) => (it as net.SslError).code), isTls ? [] : ["ERR_SSL_NOT_TLS"]);
     server.channel.abort();
   }
 });
 
-const named = serving().sni("localhost", serving().applicationProtocols("inner").build()).build();
+const named = (t: Scope) =>
+  t.tls.serving().sni("localhost", t.tls.serving().applicationProtocols("inner").build()).build();
 
-test("SNI finds the name in a hello that is cut into records of any size", async () => {
-  const asking = net.SslContextBuilder.forClient().trust(identity.certificate).applicationProtocols("inner").build();
+test("SNI finds the name in a hello that is cut into records of any size", async (t) => {
+  const asking = t.tls.forClient().trust(identity.certificate).applicationProtocols("inner").build();
   for (const size of [1, 3, 100]) {
     const client = new End(asking.newHandler("localhost"));
-    const server = new End(named.newHandler());
+    const server = new End(named(t).newHandler());
     const hello = (await client.output()).subarray(5);
     for (let at = 0; at < hello.length; at += size) server.channel.writeInbound(record(22, hello.slice(at, at + size)));
     await exchange(client, server);
@@ -443,19 +449,19 @@ test("SNI finds the name in a hello that is cut into records of any size", async
   }
 });
 
-test("SNI does not wait for a name that cannot come", async () => {
+test("SNI does not wait for a name that cannot come", async (t) => {
   const endless = [record(22, Uint8Array.of(1, 255, 255, 255)), ...Array(5).fill(record(22, new Uint8Array(16384)))];
   const alert = [record(21, Uint8Array.of(2, 40))];
   const empty = [record(22, Uint8Array.of(1, 0, 0, 0))];
   for (const records of [endless, alert, empty]) {
-    const server = new End(named.newHandler());
+    const server = new End(named(t).newHandler());
     await server.receive(...records);
     assertInstanceOf(server.error, net.SslHandshakeError);
   }
 });
 
 test("TLS refuses a channel that is not a stream", async (t) => {
-  const tls = serverTls.newHandler();
+  const tls = t.tls.server.newHandler();
   const probe = new Probe();
   const listener = await t.server({}).handler(probe).bind(t.freeAddress());
   listener.pipeline.addFirst(tls);
@@ -464,8 +470,8 @@ test("TLS refuses a channel that is not a stream", async (t) => {
   assertEquals(probe.errors, [error]);
 });
 
-test("the failure of a record that no write stands for, such as a session ticket, is reported", async () => {
-  const [client, server] = [new End(clientTls.newHandler("localhost")), new End(serverTls.newHandler())];
+test("the failure of a record that no write stands for, such as a session ticket, is reported", async (t) => {
+  const [client, server] = [new End(t.tls.client.newHandler("localhost")), new End(t.tls.server.newHandler())];
   const error = new RangeError("boom");
   server.channel.writeInbound(await client.output());
   client.channel.writeInbound(await server.output());

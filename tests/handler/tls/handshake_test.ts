@@ -1,12 +1,11 @@
+// Handshakes between two of Sluice's handlers, over every transport and with each provider on each end.
 import { assert, assertEquals, assertInstanceOf, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
-import { assertSameBytes, payload, readAll, utf8 } from "../support/bytes.ts";
-import { Probe } from "../support/probe.ts";
-import { clientTls, echo, identity, type Scope, serverTls, test, testEachTransport, turns } from "../support/scope.ts";
+import { assertSameBytes, payload, readAll, utf8 } from "../../support/bytes.ts";
+import { Probe } from "../../support/probe.ts";
+import { echo, identity, type Scope, testTls, turns } from "../../support/scope.ts";
 
-const { forClient, forServer } = net.SslContextBuilder, { create } = net.SelfSignedCertificate;
-const serverFor = ({ certificate, privateKey } = identity) => forServer(certificate, privateKey);
-const trusting = ({ certificate } = identity) => forClient().trust(certificate);
+const { create } = net.SelfSignedCertificate;
 
 /** Connects two handlers, and waits until each side has either carried a message or closed. */
 async function meet(t: Scope, server: net.SslContext, client: net.SslContext, host: string | undefined = "localhost") {
@@ -21,11 +20,11 @@ async function meet(t: Scope, server: net.SslContext, client: net.SslContext, ho
   return { atServer, atClient, serverSide, clientSide };
 }
 
-test("a handshake completes a future, fires an event and shows what was agreed", async (t) => {
+testTls("a handshake completes a future, fires an event and shows what was agreed", async (t) => {
   const { atServer, atClient, serverSide, clientSide } = await meet(
     t,
-    serverFor().applicationProtocols("b", "a").build(),
-    trusting().applicationProtocols("a", "b").build(),
+    t.tls.serving().applicationProtocols("b", "a").build(),
+    t.tls.trusting().applicationProtocols("a", "b").build(),
   );
   for (const [tls, probe] of [[serverSide, atServer], [clientSide, atClient]] as const) {
     assertEquals([tls.handshakeFuture.isSuccess, tls.protocol, tls.applicationProtocol, tls.serverName], [
@@ -44,19 +43,19 @@ test("a handshake completes a future, fires an event and shows what was agreed",
   assert(subjectAltName!.includes("127.0.0.1") && notAfter > new Date());
 });
 
-test("a bad certificate gets an error that says so, and no data passes", async (t) => {
+testTls("a bad certificate gets an error that says so, and no data passes", async (t) => {
   const [expired, early, other] = await Promise.all([
     create("localhost", { notBefore: new Date("2001-01-01"), notAfter: new Date("2002-01-01") }),
     create("localhost", { notBefore: new Date("2060-01-01"), notAfter: new Date("2061-01-01") }),
     create("other.test"),
   ]);
   const cases: [net.SslContextBuilder, net.SslContextBuilder, RegExp][] = [
-    [serverFor(expired), trusting(expired), /has expired/],
-    [serverFor(early), trusting(early), /not valid yet/],
-    [serverFor(other), trusting(other), /for another name.*other\.test/],
-    [serverFor(), forClient(), /not trusted/],
-    [serverFor(await create()), trusting(), /not trusted/],
-    [serverFor().applicationProtocols("a"), trusting().applicationProtocols("b"), /application.?protocol/i],
+    [t.tls.serving(expired), t.tls.trusting(expired), /has expired/],
+    [t.tls.serving(early), t.tls.trusting(early), /not valid yet/],
+    [t.tls.serving(other), t.tls.trusting(other), /for another name.*other\.test/],
+    [t.tls.serving(), t.tls.forClient(), /not trusted/],
+    [t.tls.serving(await create()), t.tls.trusting(), /not trusted/],
+    [t.tls.serving().applicationProtocols("a"), t.tls.trusting().applicationProtocols("b"), /application.?protocol/i],
   ];
   for (const [server, client, reason] of cases) {
     const { atClient, atServer, clientSide } = await meet(t, server.build(), client.build());
@@ -74,19 +73,23 @@ test("a bad certificate gets an error that says so, and no data passes", async (
     ]);
   }
   assertEquals(
-    (await meet(t, serverFor(expired).build(), forClient().dangerouslyDisableCertificateVerification().build()))
+    (await meet(
+      t,
+      t.tls.serving(expired).build(),
+      t.tls.forClient().dangerouslyDisableCertificateVerification().build(),
+    ))
       .atClient.text,
     "hi",
   );
 });
 
-test("a client verifies the host that it connected to, unless it is given another", async (t) => {
+testTls("a client verifies the host that it connected to, unless it is given another", async (t) => {
   const only = await create("localhost"),
-    { port } = await t.listen((channel) => channel.pipeline.addLast(serverFor(only).build().newHandler(), echo));
+    { port } = await t.listen((channel) => channel.pipeline.addLast(t.tls.serving(only).build().newHandler(), echo));
   // This one knows app.localhost by itself, where the default would ask the system.
   const resolver = new net.AddressResolverGroup(() => new net.DefaultNameResolver().asAddressResolver());
   const handshake = async (host: string, name?: string) => {
-    const tls = trusting(only).build().newHandler(name, name ? 443 : undefined);
+    const tls = t.tls.trusting(only).build().newHandler(name, name ? 443 : undefined);
     await t.client((channel) => channel.pipeline.addLast(tls, new Probe()))
       .resolver(host === "app.localhost" ? resolver : null).connect(host, port!);
     return await tls.handshakeFuture.then(() => tls.serverName ?? "no SNI", String);
@@ -100,7 +103,7 @@ test("a client verifies the host that it connected to, unless it is given anothe
   assertMatch(await handshake("localhost", "127.0.0.2"), /with 127.0.0.2:443: .*another name/);
 });
 
-test("client certificates can be ignored, optional or required", async (t) => {
+testTls("client certificates can be ignored, optional or required", async (t) => {
   const [known, stranger] = await Promise.all([create("device"), create("device")]);
   const expected = {
     none: [undefined, undefined, undefined],
@@ -108,9 +111,10 @@ test("client certificates can be ignored, optional or required", async (t) => {
     required: [/sent no certificate/, "CN=device", /not trusted/],
   };
   for (const mode of ["none", "optional", "required"] as const) {
-    const server = (mode === "none" ? serverFor() : serverFor().clientAuth(mode).trust(known.certificate)).build();
+    const server = (mode === "none" ? t.tls.serving() : t.tls.serving().clientAuth(mode).trust(known.certificate))
+      .build();
     for (const [i, own] of [undefined, known, stranger].entries()) {
-      const client = own ? trusting().identity(own.certificate, own.privateKey) : trusting();
+      const client = own ? t.tls.trusting().identity(own.certificate, own.privateKey) : t.tls.trusting();
       const { atServer, atClient, serverSide } = await meet(t, server, client.build()), outcome = expected[mode][i];
       if (outcome instanceof RegExp) {
         assertMatch(
@@ -122,13 +126,14 @@ test("client certificates can be ignored, optional or required", async (t) => {
   }
 });
 
-test("SNI picks a whole context for each name, however the hello is split", async (t) => {
+testTls("SNI picks a whole context for each name, however the hello is split", async (t) => {
   const [wild, strict] = await Promise.all([create("*.apps.test"), create("strict.test")]);
-  const server = serverFor().sni("*.apps.test", serverFor(wild).applicationProtocols("app").build())
-    .sni("STRICT.test", serverFor(strict).clientAuth("required").trust(strict.certificate).build()).build();
-  const client = forClient().trust(identity.certificate, wild.certificate + strict.certificate).applicationProtocols(
-    "app",
-  ).build();
+  const server = t.tls.serving().sni("*.apps.test", t.tls.serving(wild).applicationProtocols("app").build())
+    .sni("STRICT.test", t.tls.serving(strict).clientAuth("required").trust(strict.certificate).build()).build();
+  const client = t.tls.forClient().trust(identity.certificate, wild.certificate + strict.certificate)
+    .applicationProtocols(
+      "app",
+    ).build();
   const app = await meet(t, server, client, "a.apps.test"), fallback = await meet(t, server, client, "127.0.0.1");
   assertEquals([
     app.serverSide.serverName,
@@ -146,8 +151,8 @@ test("SNI picks a whole context for each name, however the hello is split", asyn
   await tls.handshakeFuture;
 });
 
-testEachTransport("plaintext, silence and damage each cost only their channel", async (t) => {
-  const probes: Probe[] = [], context = serverFor().handshakeTimeoutMillis(300).build();
+testTls("plaintext, silence and damage each cost only their channel", async (t) => {
+  const probes: Probe[] = [], context = t.tls.serving().handshakeTimeoutMillis(300).build();
   const address = await t.listen((channel) =>
     channel.pipeline.addLast(context.newHandler(), probes[probes.push(new Probe()) - 1])
   );
@@ -168,7 +173,7 @@ testEachTransport("plaintext, silence and damage each cost only their channel", 
   assertMatch(await outcome(Uint8Array.of(22, 3, 1, 0, 4, 1, 0, 0, 0), false), /^SslHandshakeError/);
   assertEquals(await outcome(utf8(""), true), "");
 
-  const tls = clientTls.newHandler("localhost"),
+  const tls = t.tls.client.newHandler("localhost"),
     client = await t.client((channel) => channel.pipeline.addLast(tls, new Probe())).connect(address);
   await tls.handshakeFuture;
   await client.writeAndFlush(utf8("fine"));
@@ -178,10 +183,10 @@ testEachTransport("plaintext, silence and damage each cost only their channel", 
   await client.closeFuture;
 });
 
-testEachTransport("writes of any size wait for the handshake, and an initializer can await it", async (t) => {
+testTls("writes of any size wait for the handshake, and an initializer can await it", async (t) => {
   const big = payload(8 << 20), probe = new Probe(), late = new Probe();
   const address = await t.listen(async (channel) => {
-    const tls = serverTls.newHandler();
+    const tls = t.tls.server.newHandler();
     channel.pipeline.addLast(tls);
     channel.writeAndFlush(big);
     await tls.handshakeFuture;
@@ -189,7 +194,7 @@ testEachTransport("writes of any size wait for the handshake, and an initializer
     channel.pipeline.addLast(late);
   });
   await t.client(async (channel) => {
-    channel.pipeline.addLast(clientTls.newHandler(), probe);
+    channel.pipeline.addLast(t.tls.client.newHandler(), probe);
     await channel.write(utf8("first"));
   }).connect(address);
   assertSameBytes((await probe.received(big.length)).bytes, big);
@@ -197,7 +202,7 @@ testEachTransport("writes of any size wait for the handshake, and an initializer
 });
 
 for (const isAsync of [false, true]) {
-  testEachTransport(
+  testTls(
     `STARTTLS upgrades both sides from ${isAsync ? "a loop" : "a handler"}, and injected plaintext fails`,
     async (t) => {
       const seen: string[] = [], errors: unknown[] = [];
@@ -206,7 +211,7 @@ for (const isAsync of [false, true]) {
       const answer = ({ channel }: { channel: net.Channel }, line: string) => {
         seen.push(line);
         channel.writeAndFlush(`OK ${line}\n`);
-        if (line === "STARTTLS") channel.pipeline.addFirst(serverTls.newHandler());
+        if (line === "STARTTLS") channel.pipeline.addFirst(t.tls.server.newHandler());
       };
       const address = await t.listen(async (channel) => {
         lines(channel);
@@ -225,7 +230,7 @@ for (const isAsync of [false, true]) {
       const client = await t.client(lines).connect(address), replies = net.messages(client);
       await client.write("STARTTLS\n");
       await replies.receive();
-      client.pipeline.addFirst(clientTls.newHandler());
+      client.pipeline.addFirst(t.tls.client.newHandler());
       await client.write("secret\n");
       assertEquals(await replies.receive(), "OK secret");
 
@@ -242,18 +247,18 @@ for (const isAsync of [false, true]) {
   );
 }
 
-test("Deno.connectTls trusts the self-signed certificate, and gets a clean end", async (t) => {
-  const { port } = await t.listen((channel) => channel.pipeline.addLast(serverTls.newHandler(), echo));
+testTls("Deno.connectTls trusts the self-signed certificate, and gets a clean end", async (t) => {
+  const { port } = await t.listen((channel) => channel.pipeline.addLast(t.tls.server.newHandler(), echo));
   using conn = await Deno.connectTls({ hostname: "127.0.0.1", port: port!, caCerts: [identity.certificate] });
   await conn.write(utf8("hello"));
   await conn.closeWrite();
   assertEquals(await readAll(conn), utf8("hello")); // It throws at an end of input without close_notify.
 });
 
-test("two embedded channels can speak TLS, and removing the handler aborts", async () => {
+testTls("two embedded channels can speak TLS, and removing the handler aborts", async (t) => {
   const ends = [
-    new net.EmbeddedChannel(serverTls.newHandler()),
-    new net.EmbeddedChannel(clientTls.newHandler("localhost")),
+    new net.EmbeddedChannel(t.tls.server.newHandler()),
+    new net.EmbeddedChannel(t.tls.client.newHandler("localhost")),
   ];
   ends[1].writeOutbound(utf8("hi"));
   let received;
@@ -270,14 +275,14 @@ test("two embedded channels can speak TLS, and removing the handler aborts", asy
   await turns(2);
 });
 
-test("a builder refuses settings that would be ignored", () => {
-  assertThrows(() => forClient().clientAuth("required"), net.SslError, "for a server");
-  assertThrows(() => serverFor().dangerouslyDisableCertificateVerification(), net.SslError, "for a client");
-  assertThrows(() => serverFor().clientAuth("required").build(), net.SslError, "trust()");
-  assertThrows(() => serverFor().trust(identity.certificate).build(), net.SslError, "clientAuth()");
-  assertThrows(() => trusting().dangerouslyDisableCertificateVerification().build(), net.SslError, "both");
-  assertThrows(() => serverFor().minimumProtocol("TLSv1" as never), net.SslError, "TLSv1.2 or TLSv1.3");
-  assertThrows(() => serverFor().sni("a.test", clientTls), net.SslError, "server's context");
-  assertThrows(() => serverFor().applicationProtocols(["h2"] as never), net.SslError, "ALPN");
-  assertThrows(() => serverTls.newHandler().handshakeFuture, Error, "add the handler");
+testTls("a builder refuses settings that would be ignored", (t) => {
+  assertThrows(() => t.tls.forClient().clientAuth("required"), net.SslError, "for a server");
+  assertThrows(() => t.tls.serving().dangerouslyDisableCertificateVerification(), net.SslError, "for a client");
+  assertThrows(() => t.tls.serving().clientAuth("required").build(), net.SslError, "trust()");
+  assertThrows(() => t.tls.serving().trust(identity.certificate).build(), net.SslError, "clientAuth()");
+  assertThrows(() => t.tls.trusting().dangerouslyDisableCertificateVerification().build(), net.SslError, "both");
+  assertThrows(() => t.tls.serving().minimumProtocol("TLSv1" as never), net.SslError, "TLSv1.2 or TLSv1.3");
+  assertThrows(() => t.tls.serving().sni("a.test", t.tls.client), net.SslError, "server's context");
+  assertThrows(() => t.tls.serving().applicationProtocols(["h2"] as never), net.SslError, "ALPN");
+  assertThrows(() => t.tls.server.newHandler().handshakeFuture, Error, "add the handler");
 });

@@ -3,11 +3,11 @@ import { Buffer } from "node:buffer";
 import { X509Certificate } from "node:crypto";
 import { assert, assertEquals, assertMatch, assertRejects, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
-import { utf8 } from "../support/bytes.ts";
-import { issue, type Issued, noOpenssl } from "../support/pki.ts";
-import { Probe } from "../support/probe.ts";
-import { Child } from "../support/process.ts";
-import { clientTls, DENO, echo, identity, type Scope, serverTls, test } from "../support/scope.ts";
+import { utf8 } from "../../support/bytes.ts";
+import { issue, type Issued, noOpenssl } from "../../support/pki.ts";
+import { Probe } from "../../support/probe.ts";
+import { Child } from "../../support/process.ts";
+import { clientTls, DENO, echo, identity, type Scope, serverTls, test } from "../../support/scope.ts";
 
 const { forClient, forServer } = net.SslContextBuilder;
 const { create } = net.SelfSignedCertificate;
@@ -178,7 +178,7 @@ testWithOpenssl("a chain with a badly encoded issuer is still checked in full", 
   const forged = issue(t, "localhost", { by: namesake });
   const cases: [Issued, Issued[], RegExp][] = [
     [issueFor(t, middle, "serverAuth"), [middle], /^accepted$/],
-    [issueFor(t, middle, "clientAuth"), [middle], /not trusted|not for a server/],
+    [issueFor(t, middle, "clientAuth"), [middle], /another purpose/],
     [forged, [middle], /not trusted/],
     [forged, [middle, namesake], /not trusted/],
     [issue(t, "localhost", { by: device }), [device], /not trusted/],

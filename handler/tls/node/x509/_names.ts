@@ -1,0 +1,59 @@
+import { decodeLatin1 } from "../../../../internal/text.ts";
+import { DerReader, type Item, SEQUENCE, SET } from "../../_der.ts";
+
+export const COMMON_NAME = "2.5.4.3";
+export const EMAIL_ADDRESS = "1.2.840.113549.1.9.1";
+
+/** The tags of the kinds of `GeneralName` (RFC 5280, 4.2.1.6). */
+export const OTHER = 0xa0;
+export const EMAIL = 0x81;
+export const DNS = 0x82;
+export const DIRECTORY = 0xa4;
+export const URI = 0x86;
+export const IP = 0x87;
+
+const UTF8_STRING = 12;
+const BMP_STRING = 30;
+/** Printable, Teletex, IA5 and Visible strings. */
+const BYTE_STRINGS = [19, 20, 22, 26];
+
+const utf8 = new TextDecoder();
+
+/** A subject or an issuer. */
+export interface Name {
+  /** Equal for names that match. It begins with the key of each name that this one lies under. */
+  readonly key: string;
+  readonly attributes: readonly [type: string, text: string][];
+}
+
+function textOf({ tag, content }: Item): string | undefined {
+  if (tag === UTF8_STRING) return utf8.decode(content);
+  if (tag === BMP_STRING) return new TextDecoder("utf-16be").decode(content);
+  return BYTE_STRINGS.includes(tag) ? decodeLatin1(content) : undefined;
+}
+
+/** Names match whatever their types of string, their ASCII case and their spacing. */
+function fold(text: string): string {
+  return text.replace(/[A-Z]+/g, (upper) => upper.toLowerCase()).split(/[\t-\r ]+/).filter(Boolean).join(" ");
+}
+
+export function readName(content: Uint8Array): Name {
+  const attributes: [string, string][] = [];
+  const parts = new DerReader(content).rest(SET).map((set) => {
+    const keys = new DerReader(set.content).rest(SEQUENCE).map((pair) => {
+      const reader = new DerReader(pair.content);
+      const type = reader.objectId();
+      const value = reader.last();
+      const text = textOf(value);
+      if (text === undefined) return `${type}#${value.bytes.toHex()}`;
+      attributes.push([type, text]);
+      return `${type}=${fold(text)}`;
+    });
+    return JSON.stringify(keys.sort());
+  });
+  return { key: parts.join(""), attributes };
+}
+
+export function valuesOf({ attributes }: Name, type: string): string[] {
+  return attributes.filter(([other]) => other === type).map(([, text]) => text);
+}
