@@ -13,12 +13,27 @@ npm install --silent --no-audit --no-fund ../sluice.tgz
 
 cd "$work/clone"
 git clone --quiet "file://$root" sluice
-echo '{ "imports": { "@sluice/net": "./sluice/mod.ts", "@sluice/net/epoll": "./sluice/channel/epoll/mod.ts" } }' >deno.json
+cat >deno.json <<'END'
+{
+  "imports": {
+    "@sluice/net": "./sluice/mod.ts",
+    "@sluice/net/epoll": "./sluice/channel/epoll/mod.ts",
+    "@sluice/net/openssl": "./sluice/handler/tls/openssl/mod.ts"
+  }
+}
+END
 
 for source in tarball clone; do
   cd "$work/$source"
   cp "$root"/examples/{_cli,echo_client,echo_pipeline,echo_server}.ts .
-  deno check --quiet echo_client.ts echo_server.ts
+  cat >openssl.ts <<'END'
+import { SelfSignedCertificate, SslContextBuilder } from "@sluice/net";
+import { OpenSsl } from "@sluice/net/openssl";
+const { certificate, privateKey } = await SelfSignedCertificate.create();
+SslContextBuilder.forServer(certificate, privateKey).provider(OpenSsl).build();
+END
+  deno check --quiet echo_client.ts echo_server.ts openssl.ts
+  deno run --allow-ffi openssl.ts
   for transport in deno epoll; do
     for threads in 0 2; do
       coproc server { exec timeout 60 deno run -A --unstable-net echo_server.ts --port 0 --transport "$transport" --threads "$threads"; }
@@ -33,7 +48,7 @@ for source in tarball clone; do
 done
 
 cd "$work/tarball"
-for entry in @sluice/net @sluice/net/epoll; do
+for entry in @sluice/net @sluice/net/epoll @sluice/net/openssl; do
   refusal=$(node --input-type=module -e "await import('$entry').catch((error) => console.log(error.message))")
   grep "it needs Deno" <<<"$refusal"
 done

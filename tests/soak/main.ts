@@ -1,14 +1,14 @@
 // usage: deno task soak [CONNECTIONS]
-// Runs the soak for each transport, with and without TLS, sharing 100,000 connections among the four.
+// Runs the soak for each transport, without TLS and with each provider, sharing 150,000 connections among the six.
 import { fileURLToPath } from "node:url";
 
-const total = Number(Deno.args[0] ?? 100_000), run = fileURLToPath(new URL("./run.ts", import.meta.url));
-if (Deno.build.os !== "linux" || !(total >= 4000)) {
-  throw new Error("The soak needs Linux, and 4,000 connections or more");
+const total = Number(Deno.args[0] ?? 150_000), run = fileURLToPath(new URL("./run.ts", import.meta.url));
+if (Deno.build.os !== "linux" || !(total >= 6000)) {
+  throw new Error("The soak needs Linux, and 6,000 connections or more");
 }
 
 for (const transport of ["deno", "epoll"]) {
-  for (const security of ["plain", "tls"]) {
+  for (const security of ["plain", "tls", "openssl"]) {
     const deno = [
       Deno.execPath(),
       "run",
@@ -17,7 +17,7 @@ for (const transport of ["deno", "epoll"]) {
       run,
       transport,
       security,
-      `${Math.ceil(total / 4)}`,
+      `${Math.ceil(total / 6)}`,
     ];
     // The low limit lets the run exhaust its descriptors, and the signal bounds its time.
     const args = ["-c", 'ulimit -n 1024 && exec "$@"', "sh", ...deno], signal = AbortSignal.timeout(300_000);

@@ -6,7 +6,7 @@ import {
   type EventLoopGroup,
   messages,
   type SocketAddress,
-  type SslContext,
+  type SslHandler,
 } from "@sluice/net";
 import { EpollSocketChannel } from "@sluice/net/epoll";
 import { payload } from "../support/bytes.ts";
@@ -25,7 +25,7 @@ export class Peers {
     readonly group: EventLoopGroup,
     readonly type: new () => Channel,
     readonly address: SocketAddress,
-    readonly tls: SslContext | undefined,
+    readonly newTls: (() => SslHandler) | undefined,
   ) {}
 
   /** One connection of a random kind: most are honest and verified. */
@@ -59,7 +59,7 @@ export class Peers {
 
   connect({ type = this.type, isSecure = true, reads = true } = {}): PromiseLike<Channel> {
     return new Bootstrap().group(this.group).channel(type).option(O.AUTO_READ, reads).handler((channel) => {
-      if (this.tls && isSecure) channel.pipeline.addLast(this.tls.newHandler("localhost"));
+      if (this.newTls && isSecure) channel.pipeline.addLast(this.newTls());
       messages(channel);
     }).connect(this.address);
   }

@@ -1,6 +1,7 @@
-// One soak, with the server and its peers in one process. usage: run.ts deno|epoll plain|tls CONNECTIONS
+// One soak, with the server and its peers in one process. usage: run.ts deno|epoll plain|tls|openssl CONNECTIONS
 import { deepStrictEqual, ok } from "node:assert";
 import * as net from "@sluice/net";
+import { OpenSsl } from "@sluice/net/openssl";
 import { transport } from "../../examples/_cli.ts";
 import { Peers, WrongBytes } from "./peers.ts";
 
@@ -15,6 +16,7 @@ const descriptors = () =>
       return false; // The listing's own.
     }
   }).length;
+const libc = Deno.dlopen("libc.so.6", { malloc_trim: { parameters: ["usize"], result: "i32" } }).symbols;
 const logs: string[] = [], keep = (...line: unknown[]) => void logs.push(line.join(" "));
 net.setLogger({ debug: keep, info: keep, warn: keep, error: keep });
 
@@ -25,8 +27,20 @@ async function until(condition: () => unknown): Promise<void> {
 }
 
 const { certificate, privateKey } = await net.SelfSignedCertificate.create();
-const serverTls = security === "tls" ? net.SslContextBuilder.forServer(certificate, privateKey).build() : undefined;
-const clientTls = serverTls && net.SslContextBuilder.forClient().trust(certificate).build();
+const { forClient, forServer } = net.SslContextBuilder;
+const build = (builder: net.SslContextBuilder) =>
+  (security === "openssl" ? builder.provider(OpenSsl) : builder).trust(certificate).applicationProtocols("echo")
+    .build();
+const serverTls = security === "plain" ? undefined : build(forServer(certificate, privateKey).clientAuth("optional"));
+let clientTls: net.SslContext, handlers = 0;
+
+/** Contexts are dropped as they go, so there are full handshakes, with a certificate and without, among resumed ones. */
+function newClientTls(): net.SslHandler {
+  if (handlers++ % 50 === 0) {
+    clientTls = build(handlers % 100 === 1 ? forClient() : forClient().identity(certificate, privateKey));
+  }
+  return clientTls.newHandler("localhost");
+}
 const alloc = new net.PooledByteBufAllocator(), servers = new net.EventLoopGroup(), clients = new net.EventLoopGroup();
 await pause(1000); // Deno opens the sockets for its signal handling soon after it starts.
 const descriptorsAtStart = descriptors(), errors = new Map<string, number>();
@@ -44,10 +58,10 @@ const server = await new net.ServerBootstrap().group(servers).channel(transport(
     if (serverTls) pipeline.addLast(serverTls.newHandler());
     pipeline.addLast(new net.ReadTimeoutHandler(20_000), new net.LengthFieldBasedFrameDecoder(), echo);
   }).bind("127.0.0.1", 0);
-const peers = new Peers(clients, transport(name).client, server.localAddress, clientTls);
+const peers = new Peers(clients, transport(name).client, server.localAddress, serverTls && newClientTls);
 
-/** Runs connections, 64 at a time, and returns the heap's size in MiB once they are gone. */
-async function churn(connections: number): Promise<number> {
+/** Runs connections, 64 at a time, and returns the heap's size and the resident memory in MiB once they are gone. */
+async function churn(connections: number): Promise<[number, number]> {
   await Promise.all(Array.from({ length: 64 }, async () => {
     while (connections-- > 0) await peers.visit();
   }));
@@ -55,7 +69,9 @@ async function churn(connections: number): Promise<number> {
   for (let i = 0; i < 3; i++) {
     await pause(100).then(() => Reflect.get(globalThis, "gc")({ type: "major", flavor: "last-resort" }));
   }
-  return Deno.memoryUsage().heapUsed / 2 ** 20;
+  libc.malloc_trim(0n); // What libc keeps of freed memory varies by tens of MiB, and would hide a leak.
+  const { heapUsed, rss } = Deno.memoryUsage();
+  return [heapUsed / 2 ** 20, rss / 2 ** 20];
 }
 
 async function exhaustDescriptors(): Promise<void> {
@@ -92,19 +108,23 @@ async function shutDownUnderLoad(): Promise<void> {
   await clients.shutdownGracefully();
 }
 
-const heap = [];
-for (let part = 0; part < 5; part++) heap.push(await churn(Math.ceil(Number(count) / 5)));
+const sizes = [];
+for (let part = 0; part < 5; part++) sizes.push(await churn(Math.ceil(Number(count) / 5)));
+const [heap, resident] = [0, 1].map((i) => sizes.map((both) => both[i]));
 await exhaustDescriptors();
 await shutDownUnderLoad();
 await until(() => descriptors() === descriptorsAtStart);
 
-const heapText = heap.map((size) => size.toFixed(1)).join(", "),
+const list = (all: number[]) => all.map((size) => size.toFixed(1)).join(", "),
   seconds = ((performance.now() - started) / 1000).toFixed(0);
 console.log(
-  `${name} ${security}: ${count} connections in ${seconds} s; heap ${heapText} MiB; errors`,
+  `${name} ${security}: ${count} connections in ${seconds} s; heap ${list(heap)} MiB; resident ${
+    list(resident)
+  } MiB; errors`,
   Object.fromEntries(errors),
 );
 ok(heap.at(-1)! - heap[1] < 1, "The heap grew after the warm-up");
+ok(resident.at(-1)! - resident[1] < 8, "The resident memory grew after the warm-up");
 ok(
   [...errors.keys()].every((type) => /^(Socket|Ssl|SslHandshake|TooLongFrame|CorruptedFrame)Error$/.test(type)),
   "An unexpected error",

@@ -1,5 +1,5 @@
 import type { Duplex } from "node:stream";
-import type { SecureContext, TLSSocket } from "node:tls";
+import type { ConnectionOptions, SecureContext, TLSSocket } from "node:tls";
 import { codeOf } from "../../../internal/errors.ts";
 import { builtIn } from "../_node.ts";
 import { toPem } from "../_pem.ts";
@@ -18,6 +18,12 @@ const MOST_KNOWN_SERVERS = 256;
 /** The codes with which Deno reports any error about a certificate, whatever it was. */
 const CERTIFICATE_CODES = /^(UNABLE_TO_|DEPTH_ZERO_|SELF_SIGNED_)/;
 
+interface KnownServer {
+  readonly expiresAt: number;
+  /** No secret, but a token without which Deno offers none of the sessions that it has stored. */
+  readonly session: ConnectionOptions["session"];
+}
+
 /** The default provider: Deno's `node:tls`. */
 export class NodeContext implements EngineFactory {
   readonly #settings: Settings;
@@ -29,7 +35,7 @@ export class NodeContext implements EngineFactory {
    * Deno resumes only for a client with its own roots and no identity, and then skips its verdict. That is safe in its
    * strict mode, which hides why it refuses. So that mode is for the servers here, until their certificates expire.
    */
-  readonly #knownServers = new Map<string, number>();
+  readonly #knownServers = new Map<string, KnownServer>();
   readonly #resumingContext: SecureContext | undefined;
 
   constructor(settings: Settings) {
@@ -75,11 +81,13 @@ export class NodeContext implements EngineFactory {
   connect(events: EngineEvents, target: Target): Engine {
     const { name, ip } = target;
     const key = `${name ?? ip} ${target.address}`;
-    const isKnown = Date.now() < (this.#knownServers.get(key) ?? 0);
+    const known = this.#knownServers.get(key);
+    const isKnown = known !== undefined && Date.now() < known.expiresAt;
     const open = (wire: Duplex): TLSSocket =>
       builtIn("node:tls").connect({
         socket: wire,
         secureContext: isKnown ? this.#resumingContext : this.#secureContext,
+        session: isKnown ? known.session : undefined,
         servername: name,
         ALPNProtocols: this.#protocols,
         rejectUnauthorized: isKnown,
@@ -129,7 +137,8 @@ export class NodeContext implements EngineFactory {
     if (!wasKnown && this.#knownServers.size === MOST_KNOWN_SERVERS) {
       this.#knownServers.delete(this.#knownServers.keys().next().value!);
     }
-    this.#knownServers.set(key, Math.min(...chain.map(({ notAfter }) => notAfter)));
+    const expiresAt = Math.min(...chain.map(({ notAfter }) => notAfter));
+    this.#knownServers.set(key, { expiresAt, session: socket.getSession() });
   }
 }
 
@@ -154,6 +163,7 @@ function explainHandshakeError(error: unknown): unknown {
   const code = codeOf(error) ?? "";
   if (code.includes("PEER_DID_NOT_RETURN")) return noCertificate();
   if (!CERTIFICATE_CODES.test(code)) return error;
-  const reason = "it did not prove that it has its key, or Deno does not know that kind of key or a critical extension";
-  return failure("BAD_PROOF_OF_KEY", `${reason} of its certificate; for those, ${USE_OPENSSL}`);
+  const causes =
+    "it does not have it, the key is too weak, or its certificate has a critical extension that Deno does not know";
+  return failure("BAD_PROOF_OF_KEY", `it did not prove that it has its key: ${causes}; for the last, ${USE_OPENSSL}`);
 }

@@ -4,7 +4,7 @@ import * as net from "@sluice/net";
 import { assertSameBytes, join, payload, takeBytes, utf8 } from "../../support/bytes.ts";
 import { PoisonedPool } from "../../support/poisoned_pool.ts";
 import { Probe } from "../../support/probe.ts";
-import { DENO, identity, type Scope, testTls, tlsStacks } from "../../support/scope.ts";
+import { DENO, eventually, identity, type Scope, testTls, tlsStacks } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
 const test = (name: string, run: (t: Scope) => unknown) => testTls(name, run, tlsStacks(undefined, [DENO]));
@@ -483,4 +483,76 @@ test("the failure of a record that no write stands for, such as a session ticket
   await server.output();
   assertEquals(server.probe.errors, [error]);
   for (const end of [client, server]) end.channel.abort();
+});
+
+testSession("a good record is kept when a damaged one follows in the same read", async (client, server) => {
+  const records = [];
+  for (const text of ["one", "two"]) {
+    client.channel.writeAndFlush(utf8(text));
+    records.push(await client.output());
+  }
+  const bytes = join([...records, DAMAGED]);
+  await server.receive(bytes.subarray(0, 3), bytes.subarray(3));
+  assertEquals([server.probe.text, server.error.name], ["onetwo", "SslError"]);
+});
+
+testEnds("a good handshake is announced before the data and the damage that came with it", async (client, server) => {
+  client.channel.writeAndFlush(utf8("early"));
+  await server.receive(join([await client.receive(await server.receive(await client.output())), DAMAGED]));
+  const events = server.probe.events.filter((name) => /Ssl|^read$|error/.test(name));
+  assertEquals(events, ["SslHandshakeCompletionEvent", "read", "error"]);
+  assertEquals([server.tls.handshakeFuture.isSuccess, server.error.name], [true, "SslError"]);
+});
+
+testEnds("no data passes from a handshake that is not announced as good", async (client, server) => {
+  client.channel.writeAndFlush(utf8("early"));
+  server.channel.writeInbound(await client.receive(await server.receive(await client.output())), "not bytes");
+  await server.output();
+  assert(server.tls.handshakeFuture.isSuccess || server.probe.length === 0);
+});
+
+testSession("a read of any size is decrypted whole", async (client, server) => {
+  const bytes = payload(1 << 20);
+  client.channel.writeAndFlush(bytes);
+  const pieces = [];
+  for (let piece; (piece = await client.output()).length > 0;) pieces.push(piece);
+  const all = join(pieces);
+  await server.receive(all.subarray(0, 16_000), all.subarray(16_000));
+  assertSameBytes(server.probe.bytes, bytes);
+});
+
+test("what follows one connection's end or failure reaches no other", async (t) => {
+  const pairs = [0, 1, 2].map(
+    () => [new End(t.tls.client.newHandler("localhost")), new End(t.tls.server.newHandler())],
+  );
+  for (const [client, server] of pairs) await exchange(client, server);
+  const [[closing, closed], [, broken], [client, server]] = pairs;
+  closing.channel.close();
+  await closed.receive(join([await closing.output(), DAMAGED]));
+  await broken.receive(join([DAMAGED, DAMAGED]));
+  client.channel.writeAndFlush(utf8("fine"));
+  await exchange(client, server);
+  assertEquals([server.probe.text, server.probe.errors, client.probe.errors], ["fine", [], []]);
+  for (const { channel } of pairs.flat()) channel.abort();
+});
+
+test("two channels that feed each other within a write keep their order", async (t) => {
+  const probes = [new Probe(), new Probe()], channels: net.EmbeddedChannel[] = [];
+  for (const [i, tls] of [t.tls.server.newHandler(), t.tls.client.newHandler("localhost")].entries()) {
+    const wire: net.ChannelHandler = {
+      write(_ctx, message, promise) {
+        channels[1 - i].pipeline.fireChannelRead(message).fireChannelReadComplete();
+        promise.trySuccess();
+      },
+    };
+    channels.push(new net.EmbeddedChannel(wire));
+    channels[i].pipeline.addLast(tls, probes[i]);
+  }
+  for (const channel of channels) channel.writeAndFlush(payload(200_000));
+  await eventually(() => {
+    for (const channel of channels) channel.runPendingTasks();
+    return probes.every(({ length }) => length === 200_000);
+  });
+  for (const { bytes } of probes) assertSameBytes(bytes, payload(200_000));
+  for (const channel of channels) channel.abort();
 });
