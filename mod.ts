@@ -183,7 +183,7 @@ export { type ChannelStreams, streams } from "./handler/streams.ts";
 export { ReadTimeoutError, ReadTimeoutHandler, WriteTimeoutError, WriteTimeoutHandler } from "./handler/timeouts.ts";
 
 // TLS
-export type { Pem } from "./handler/tls/_pem.ts";
+export type { Pem } from "./handler/tls/x509/_pem.ts";
 export type { ClientAuth, Pkcs12, SslProvider, TlsVersion } from "./handler/tls/_provider.ts";
 export { SslError, SslHandshakeError } from "./handler/tls/errors.ts";
 export type { PeerCertificate } from "./handler/tls/peer_certificate.ts";

@@ -21,17 +21,18 @@ export function checkLooksLikeTls(bytes: Uint8Array): void {
 export class ClientHello {
   readonly #received: ByteBuf;
   /** The handshake message, joined from its records. */
-  readonly #message: ByteBuf;
+  #message: ByteBuf | undefined;
+  readonly #allocator: ByteBufAllocator;
 
   constructor(allocator: ByteBufAllocator) {
     this.#received = allocator.buffer();
-    this.#message = allocator.buffer();
+    this.#allocator = allocator;
   }
 
   /** Returns the name, or "" if there is none or it cannot be read, or undefined to wait for more. */
   add(bytes: Uint8Array): string | undefined {
     const received = this.#received.writeBytes(bytes);
-    const message = this.#message;
+    const message = this.#message ??= this.#allocator.buffer();
     while (received.readableBytes >= RECORD_HEADER) {
       const length = received.getUnsignedShort(received.readerIndex + 3);
       if (received.getUnsignedByte(received.readerIndex) !== HANDSHAKE || length > LONGEST_RECORD) return "";
@@ -46,7 +47,7 @@ export class ClientHello {
 
   /** Every byte so far, for the engine. */
   takeReceived(): ByteBuf {
-    this.#message.release();
+    this.#message?.release();
     return this.#received.resetReaderIndex();
   }
 }

@@ -42,7 +42,8 @@ export class Connection {
     const ip = parseIp(host);
     const name = toServerName(host);
     if (!ip && !name && !this.#policy.isInsecure) {
-      throw failure("ERR_TLS_NO_HOST", "there is no host name to verify; pass one to newHandler()");
+      const problem = host ? `${JSON.stringify(host)} is not a host name` : "this client's context has no host name";
+      throw failure("ERR_TLS_NO_HOST", `${problem} to verify; pass one to newHandler()`);
     }
     this.serverName = name;
     this.engine = this.#policy.engines.connect(this.#events, { name, ip: ip && withoutZone(ip), address });

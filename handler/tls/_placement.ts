@@ -26,10 +26,13 @@ const CONSUMERS = [
 /** The contexts that have had their one warning. */
 const warned = new WeakSet<object>();
 
+/** The handlers that input passes first, apart from those of an outer TLS. */
 function readersBefore(ctx: ChannelHandlerContext): [name: string, handler: ChannelHandler][] {
   const handlers = [...ctx.pipeline];
   const own = handlers.findIndex(([name]) => name === ctx.name);
-  return handlers.slice(0, Math.max(own, 0)).filter(([, handler]) => handler.channelRead !== undefined);
+  const isReader = ({ channelRead }: ChannelHandler): boolean =>
+    channelRead !== undefined && channelRead !== ctx.handler.channelRead;
+  return handlers.slice(0, Math.max(own, 0)).filter(([, handler]) => isReader(handler));
 }
 
 function warn(ctx: ChannelHandlerContext, context: object, name: string | undefined): void {

@@ -26,7 +26,9 @@ export class RecordWriter {
   /** The batch inside the engine. */
   #batch: { bytes: ByteBuf; promise: ChannelPromise } | undefined;
   #batchesAhead = 0;
-  #isPumping = false;
+  /** While it takes a batch or completes one, handlers may write and flush. */
+  #isBusy = false;
+  #isPumpQueued = false;
   #lastCiphertext: ChannelFuture | undefined;
 
   constructor(ctx: ChannelHandlerContext, fail: (error: unknown) => void) {
@@ -90,42 +92,45 @@ export class RecordWriter {
     this.#finished?.trySuccess();
   }
 
-  /** An engine may finish a batch within the call. A loop takes the next, so that the writes complete in order. */
+  get #hasWork(): boolean {
+    if (!this.#engine || this.#batch || this.#state === "done") return false;
+    return this.#queue.size > this.#unflushed ? this.#batchesAhead < BATCHES_AHEAD : this.#state === "finishing";
+  }
+
   #pump(): void {
-    if (this.#isPumping) return;
-    this.#isPumping = true;
+    if (this.#isBusy) return this.#pumpLater();
+    if (!this.#hasWork) return;
+    this.#isBusy = true;
     try {
-      while (this.#step()) continue;
-    } finally {
-      this.#isPumping = false;
-    }
-  }
-
-  /** Returns whether it has started a batch. */
-  #step(): boolean {
-    const engine = this.#engine;
-    if (!engine || this.#batch || this.#state === "done") return false;
-    const flushed = this.#queue.size - this.#unflushed;
-    if (flushed > 0 && this.#batchesAhead < BATCHES_AHEAD) {
-      this.#encrypt(engine, flushed);
-      return true;
-    }
-    if (flushed <= 0 && this.#state === "finishing") {
-      this.#state = "done";
-      engine.sendCloseNotify(() => this.#finished!.trySuccess());
-    }
-    return false;
-  }
-
-  #encrypt(engine: Engine, writes: number): void {
-    try {
-      this.#batch = this.#queue.removeBytes(BATCH_BYTES, writes);
-      if (this.#batch.bytes.isReadable) engine.encrypt(this.#batch.bytes.unsafeView(), this.#encrypted);
-      else this.#encrypted();
+      if (this.#queue.size > this.#unflushed) this.#encrypt(this.#engine!);
+      else this.#sendCloseNotify(this.#engine!);
     } catch (error) {
       this.#engine = undefined;
       this.#fail(error);
+    } finally {
+      this.#isBusy = false;
     }
+  }
+
+  /** Each batch that follows from another is a task. Otherwise a fast reader could keep the thread to one connection. */
+  #pumpLater(): void {
+    if (this.#isPumpQueued || !this.#hasWork) return;
+    this.#isPumpQueued = true;
+    this.#ctx.execute(() => {
+      this.#isPumpQueued = false;
+      this.#pump();
+    });
+  }
+
+  #encrypt(engine: Engine): void {
+    this.#batch = this.#queue.removeBytes(BATCH_BYTES, this.#queue.size - this.#unflushed);
+    if (this.#batch.bytes.isReadable) engine.encrypt(this.#batch.bytes.unsafeView(), this.#encrypted);
+    else this.#encrypted();
+  }
+
+  #sendCloseNotify(engine: Engine): void {
+    this.#state = "done";
+    engine.sendCloseNotify(() => this.#finished!.trySuccess());
   }
 
   readonly #encrypted = (): void => {
@@ -135,12 +140,15 @@ export class RecordWriter {
     this.#batchesAhead++;
     batch.bytes.release();
     this.#lastCiphertext!.addListener(({ isSuccess, cause }) => {
+      const wasBusy = this.#isBusy;
+      this.#isBusy = true;
       this.#batchesAhead--;
       if (isSuccess) batch.promise.trySuccess();
       else batch.promise.tryFailure(cause);
-      this.#pump();
+      this.#isBusy = wasBusy;
+      this.#pumpLater();
     });
-    this.#pump();
+    this.#pumpLater();
   };
 
   /** After a record is lost, no later one could be read. */

@@ -1,6 +1,6 @@
 import { escapeControls } from "../../internal/text.ts";
-import { builtIn } from "./_node.ts";
 import { failure, SslError } from "./errors.ts";
+import { toPeerCertificate } from "./peer_certificate.ts";
 
 const UNTRUSTED = "its certificate is not trusted";
 
@@ -45,12 +45,10 @@ export function refusal(code: RefusalCode, culprit: Uint8Array): Error {
 /** A certificate's subject on one line, with the part of it that a refusal is about. */
 export function describe(certificate: Uint8Array, code?: RefusalCode): string {
   try {
-    const { subject, issuer, subjectAltName, validFrom, validTo } = new (builtIn("node:crypto").X509Certificate)(
-      certificate,
-    );
+    const { subject, issuer, subjectAltName, notBefore, notAfter } = toPeerCertificate(certificate);
     let text = subject || "a certificate with no subject";
-    if (code === "CERT_HAS_EXPIRED") text += ` was valid until ${validTo}`;
-    else if (code === "CERT_NOT_YET_VALID") text += ` is valid from ${validFrom}`;
+    if (code === "CERT_HAS_EXPIRED") text += ` was valid until ${notAfter.toISOString()}`;
+    else if (code === "CERT_NOT_YET_VALID") text += ` is valid from ${notBefore.toISOString()}`;
     else if (code?.startsWith("UNABLE_TO")) text += `, issued by ${issuer}`;
     else if (/ALTNAME|VIOLATION/.test(code ?? "") && subjectAltName) text += `, for ${subjectAltName}`;
     return escapeControls(text.replaceAll("\n", ", ").slice(0, 400));

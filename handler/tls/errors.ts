@@ -41,6 +41,7 @@ export function unreadable(what: string, cause: unknown): SslError {
   return new SslError(`Cannot read the ${what}: ${reason}`, { cause });
 }
 
-export function wrongPassphrase(what: string, cause: unknown): SslError {
-  return new SslError(`Cannot read the ${what}: the passphrase is wrong, or the file is damaged`, { cause });
+export function wrongPassphrase(what: string, cause: unknown, passphrase: string | undefined): SslError {
+  const reason = passphrase === undefined ? "it needs a passphrase" : "the passphrase is wrong, or the file is damaged";
+  return new SslError(`Cannot read the ${what}: ${reason}`, { cause });
 }

@@ -1,5 +1,7 @@
 import { builtIn } from "./_node.ts";
-import { toPem } from "./_pem.ts";
+import { Certificate } from "./x509/_certificate.ts";
+import { formatName } from "./x509/_names.ts";
+import { toPem } from "./x509/_pem.ts";
 
 /** The certificate that a peer presented. */
 export interface PeerCertificate {
@@ -20,8 +22,15 @@ export interface PeerCertificate {
 }
 
 export function toPeerCertificate(raw: Uint8Array): PeerCertificate {
-  const { X509Certificate } = builtIn("node:crypto");
-  const { subject, issuer, subjectAltName, fingerprint256, validFrom, validTo } = new X509Certificate(raw);
+  const certificate = new (builtIn("node:crypto").X509Certificate)(raw);
+  const { subjectAltName, fingerprint256, validFrom, validTo } = certificate;
+  const [subject, issuer] = (["subject", "issuer"] as const).map((field) => {
+    try {
+      return certificate[field];
+    } catch {
+      return formatName(new Certificate(raw)[field]); // Deno cannot show the older kinds of string.
+    }
+  });
   const notBefore = new Date(validFrom);
   const notAfter = new Date(validTo);
   return { subject, issuer, subjectAltName, notBefore, notAfter, fingerprint256, pem: toPem(raw) };

@@ -1,8 +1,8 @@
 import { checkOptions } from "../../internal/checks.ts";
 import { ipToBytes, parseIp, toAsciiName, withoutDot } from "../../internal/ip.ts";
-import { type Der, der } from "./_der.ts";
-import { formatPem } from "./_pem.ts";
 import { SslError } from "./errors.ts";
+import { type Der, der } from "./x509/_der.ts";
+import { formatPem } from "./x509/_pem.ts";
 
 const DAY = 86_400_000;
 

@@ -1,8 +1,8 @@
+import { log } from "../../channel/logger.ts";
 import { checkInteger, checkMillis, checkOptions } from "../../internal/checks.ts";
 import { describeType } from "../../internal/errors.ts";
 import { toAsciiName, withoutDot } from "../../internal/ip.ts";
 import type { Policy } from "./_connection.ts";
-import { type Pem, readCertificates, readKeyedChain, readRevocationLists } from "./_pem.ts";
 import {
   type ClientAuth,
   type EngineFactory,
@@ -12,9 +12,12 @@ import {
   type SslProvider,
   type TlsVersion,
 } from "./_provider.ts";
+import { describe } from "./_refusal.ts";
 import { SslError } from "./errors.ts";
 import { NodeContext } from "./node/_context.ts";
 import { SslHandler } from "./ssl_handler.ts";
+import { tryCertificate } from "./x509/_certificate.ts";
+import { hasRevocationList, type Pem, readCertificates, readKeyedChain, readRevocationLists } from "./x509/_pem.ts";
 
 /** More names would make every handshake larger and slower, and some clients refuse a long list. */
 const MOST_NAMED_ROOTS = 10;
@@ -212,13 +215,15 @@ export class SslContextBuilder {
     if (revocationLists.length > 0 && (isServer ? roots.length === 0 : isInsecure)) {
       throw new SslError("Cannot use revocationLists() in a context that verifies no certificates");
     }
-    // A client looks for its issuer among the names, so it would hold back a pinned certificate that another issued.
-    const areIssuers = roots.every(({ ca, subject, issuer }) => ca || subject === issuer);
+    if (revocationLists.length > 0) requireRoots(roots);
+    else if (this.#roots.some(hasRevocationList)) {
+      log("warn", "A revocation list that is given to trust() is not used: pass it to revocationLists()");
+    }
     const engines = this.#provide({
       isServer,
       identity,
-      roots: roots.map(({ raw }) => raw),
-      namesRoots: isServer && areIssuers && roots.length <= MOST_NAMED_ROOTS,
+      roots,
+      namesRoots: isServer && roots.length <= MOST_NAMED_ROOTS && roots.every(isIssuer),
       revocationLists,
       clientAuth: this.#clientAuth,
       isInsecure,
@@ -240,6 +245,21 @@ export class SslContextBuilder {
 function oneOf<T extends string>(name: string, value: T, ...allowed: T[]): T {
   if (allowed.includes(value)) return value;
   throw new SslError(`Cannot set ${name} to ${Deno.inspect(value)}: expected ${allowed.join(" or ")}`);
+}
+
+/** A client looks for its issuer among the names, so it would hold back a pinned certificate that another has issued. */
+function isIssuer(raw: Uint8Array): boolean {
+  const certificate = tryCertificate(raw);
+  return certificate !== undefined && (certificate.isAuthority === true || certificate.isSelfIssued);
+}
+
+/** Whether a trusted certificate is revoked is up to its issuer, whose list only that issuer's key can check. */
+function requireRoots(trusted: Uint8Array[]): void {
+  const all = trusted.flatMap((raw) => tryCertificate(raw) ?? []);
+  const subjects = new Set(all.map(({ subject }) => subject.key));
+  const orphan = all.find(({ issuer }) => !subjects.has(issuer.key));
+  if (!orphan) return;
+  throw new SslError(`Cannot check revocation for ${describe(orphan.raw)}: trust() its issuers too, up to their root`);
 }
 
 function checkPassphrase(passphrase: unknown): string | undefined {

@@ -172,7 +172,7 @@ export class SslHandler implements ChannelHandler {
     try {
       if (message instanceof ByteBuf || message instanceof Uint8Array) return this.#connection!.feed(message);
       discard(message);
-      throw failure("ERR_SSL_NOT_TLS", `it sent plaintext after asking for the upgrade${placementHint(this.#ctx)}`);
+      throw failure("ERR_SSL_NOT_TLS", `it sent plaintext that a decoder has read${placementHint(this.#ctx)}`);
     } catch (error) {
       this.#fail(error);
     } finally {
@@ -336,7 +336,7 @@ export class SslHandler implements ChannelHandler {
     this.#drained = drained;
     if (this.#isStopped || end.failure !== undefined) {
       // Two turns: one for the engine, and one for the report of an alert that came before a reset.
-      this.#nextTurn(() => this.#nextTurn(drained.resolve));
+      this.#nextTurn(() => this.#nextTurn(() => this.#session ? drained.resolve() : this.#stop()));
     } else if (!this.#session && this.#policy.isServer && !connection.hasInput) {
       // A peer that leaves without a word, as a health check does, is no error.
       this.#stopCause = new ClosedChannelError(

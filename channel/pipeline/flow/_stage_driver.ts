@@ -193,7 +193,8 @@ export class StageDriver implements StageControl {
 
   messageArrived(): void {
     const { pipeline } = this.#ctx;
-    this.#isRequested = !pipeline.core.settings.autoRead;
+    // A handshake gets its input unasked.
+    if (this.#activity !== "handshaking") this.#isRequested = !pipeline.core.settings.autoRead;
     if (!this.#hasInput && this.#burst !== "yielding") this.#burst = Burst.growth;
     if (this.#isStalled && this.#isRequested) pipeline.flow!.queueResume();
   }

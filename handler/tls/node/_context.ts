@@ -1,18 +1,19 @@
 import type { Duplex } from "node:stream";
 import type { ConnectionOptions, SecureContext, TLSSocket } from "node:tls";
-import { codeOf } from "../../../internal/errors.ts";
+import { log } from "../../../channel/logger.ts";
+import { codeOf, messageOf } from "../../../internal/errors.ts";
 import { builtIn } from "../_node.ts";
-import { toPem } from "../_pem.ts";
 import type { Engine, EngineEvents, EngineFactory, Settings, Target } from "../_provider.ts";
-import { noCertificate } from "../_refusal.ts";
+import { describe, noCertificate } from "../_refusal.ts";
 import { failure, SslError, USE_OPENSSL } from "../errors.ts";
+import { Certificate } from "../x509/_certificate.ts";
+import { toPem } from "../x509/_pem.ts";
+import { hostFault } from "../x509/_rules.ts";
+import { hasOversizeKey } from "../x509/_signature.ts";
+import { Trust, type Verdict } from "../x509/_trust.ts";
 import { NodeEngine } from "./_engine.ts";
 import { readIdentity } from "./_identity.ts";
-import { explainRejection, overlookedFault, readChain, vagueRejection } from "./_verify.ts";
-import { tryCertificate } from "./x509/_certificate.ts";
-import { hostFault } from "./x509/_rules.ts";
-import { hasOversizeKey } from "./x509/_signature.ts";
-import { Trust, type Verdict } from "./x509/_trust.ts";
+import { explainRejection, handleOf, overlookedFault, readChain, vagueRejection } from "./_verify.ts";
 
 const MOST_KNOWN_SERVERS = 256;
 /** The codes with which Deno reports any error about a certificate, whatever it was. */
@@ -42,7 +43,7 @@ export class NodeContext implements EngineFactory {
     const { isServer, isInsecure, identity, minVersion } = settings;
     refuseUnsupported(settings);
     const { createSecureContext } = builtIn("node:tls");
-    const roots = settings.roots.flatMap((root) => tryCertificate(root) ?? []);
+    const roots = settings.roots.flatMap(readRoot);
     this.#settings = settings;
     this.#secureContext = createSecureContext({ ...identity && readIdentity(identity), minVersion, ca: [] });
     if (settings.roots.length > 0) this.#trust = new Trust(roots);
@@ -116,8 +117,7 @@ export class NodeContext implements EngineFactory {
   #judgeClient(socket: TLSSocket, presented: Uint8Array[]): Verdict | Promise<Verdict> {
     if (presented.length === 0) return this.#settings.clientAuth === "required" ? noCertificate() : undefined;
     const chain = readChain(presented);
-    const { ssl } = socket as { ssl?: { verifyError?(): unknown } };
-    const isSigned = this.#engineRoots !== "" && !socket.isSessionReused() && ssl?.verifyError?.() === "";
+    const isSigned = this.#engineRoots !== "" && !socket.isSessionReused() && handleOf(socket).verifyError?.() === "";
     return this.#trust!.judge(chain, "client", isSigned && chain.length === presented.length);
   }
 
@@ -139,6 +139,16 @@ export class NodeContext implements EngineFactory {
     }
     const expiresAt = Math.min(...chain.map(({ notAfter }) => notAfter));
     this.#knownServers.set(key, { expiresAt, session: socket.getSession() });
+  }
+}
+
+/** One odd certificate must not cost a whole bundle. */
+function readRoot(raw: Uint8Array): Certificate[] {
+  try {
+    return [new Certificate(raw)];
+  } catch (error) {
+    log("warn", `Cannot trust ${describe(raw)}: ${messageOf(error)}; for that one, ${USE_OPENSSL}`);
+    return [];
   }
 }
 

@@ -8,9 +8,9 @@ import { nextTurn } from "../../../internal/immediate.ts";
 import { builtIn } from "../_node.ts";
 import type { Engine, EngineEvents, Session, TlsVersion } from "../_provider.ts";
 import { SslError, USE_OPENSSL } from "../errors.ts";
+import type { Verdict } from "../x509/_trust.ts";
 import { alertFor, RecordCutter } from "./_records.ts";
 import { presentedBy } from "./_verify.ts";
-import type { Verdict } from "./x509/_trust.ts";
 
 /** What differs between a client's engine and a server's. */
 export interface Side {

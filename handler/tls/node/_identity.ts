@@ -1,14 +1,14 @@
 import type { KeyObject } from "node:crypto";
 import { messageOf } from "../../../internal/errors.ts";
-import { DerReader, INTEGER, numberOf, OCTET_STRING, SEQUENCE } from "../_der.ts";
 import { builtIn } from "../_node.ts";
-import { formatPem, fromPem, toPem } from "../_pem.ts";
 import type { KeyedChain, Pkcs12 } from "../_provider.ts";
 import { describe, keyMismatch } from "../_refusal.ts";
 import { SslError, unreadable, USE_OPENSSL, wrongPassphrase } from "../errors.ts";
-import { tryCertificate } from "./x509/_certificate.ts";
-import { KNOWN_TO_DENO } from "./x509/_rules.ts";
-import { ED25519, hasWeakKey, keyKindOf, P256, P384, P521, RSA } from "./x509/_signature.ts";
+import { inChainOf, tryCertificate } from "../x509/_certificate.ts";
+import { DerReader, INTEGER, numberOf, OCTET_STRING, SEQUENCE } from "../x509/_der.ts";
+import { formatPem, fromPem, toPem } from "../x509/_pem.ts";
+import { KNOWN_TO_DENO } from "../x509/_rules.ts";
+import { EC, ED25519, hasWeakKey, keyKindOf, P256, P384, P521, RSA } from "../x509/_signature.ts";
 
 const PBES2 = "1.2.840.113549.1.5.13";
 const PBKDF2 = "1.2.840.113549.1.5.12";
@@ -30,7 +30,8 @@ export function unpack({ pkcs12, passphrase }: Pkcs12): KeyedChain {
     const { cert, key, ca = [] } = builtIn("node:tls").createSecureContext({ pfx, passphrase }).context;
     return { chain: [cert, ...ca].map(fromPem), key, passphrase: undefined };
   } catch (cause) {
-    throw (/mac verify|decrypt/i.test(messageOf(cause)) ? wrongPassphrase : unreadable)("PKCS#12 file", cause);
+    if (/mac verify|decrypt/i.test(messageOf(cause))) throw wrongPassphrase("PKCS#12 file", cause, passphrase);
+    throw unreadable("PKCS#12 file", cause);
   }
 }
 
@@ -73,12 +74,15 @@ function readKey({ key, passphrase }: KeyedChain): KeyObject {
   try {
     if (decrypt) key = decrypt(passphrase!);
   } catch (cause) {
-    throw wrongPassphrase("private key", cause);
+    throw wrongPassphrase("private key", cause, passphrase);
   }
   try {
     return builtIn("node:crypto").createPrivateKey(decrypt ? key : { key, passphrase });
   } catch (cause) {
-    if (/bad decrypt/.test(messageOf(cause))) throw wrongPassphrase("private key", cause);
+    // Now and then a wrong passphrase gives valid padding, around what is then no key.
+    if (passphrase !== undefined && /bad decrypt|invalid/.test(messageOf(cause))) {
+      throw wrongPassphrase("private key", cause, passphrase);
+    }
     throw new SslError(`${unreadable("private key", cause).message}; for one of a rare kind, ${USE_OPENSSL}`, {
       cause,
     });
@@ -92,7 +96,7 @@ function obstacleIn(raw: Uint8Array): string | undefined {
   const { type, curve = "", bits } = keyKindOf(certificate);
   if (hasWeakKey(certificate)) return `its key is too weak${bits ? `, with ${bits} bits` : ""}`;
   if (type !== RSA && type !== ED25519 && ![P256, P384, P521].includes(curve)) {
-    return `Deno signs only with RSA, P-256, P-384, P-521 and Ed25519 keys; ${USE_OPENSSL}`;
+    return `Deno signs only with RSA, P-256, P-384, P-521 and Ed25519 keys${type === EC ? "" : `; ${USE_OPENSSL}`}`;
   }
   const unknown = certificate.criticalExtensions.find((id) => !KNOWN_TO_DENO.includes(id));
   return unknown && `Deno does not know its critical extension ${unknown}; ${USE_OPENSSL}`;
@@ -107,8 +111,10 @@ export function readIdentity(identity: KeyedChain | Pkcs12): { cert: string; key
   const obstacle = obstacleIn(leaf ?? keyed.chain[0]);
   if (obstacle) throw new SslError(`Cannot use the certificate of ${describe(leaf ?? keyed.chain[0])}: ${obstacle}`);
   if (!leaf) throw keyMismatch(keyed.chain[0]);
+  const others = keyed.chain.filter((raw) => raw !== leaf);
+  const isWanted = "pkcs12" in identity ? inChainOf(leaf, others) : undefined;
   return {
-    cert: [leaf, ...keyed.chain.filter((raw) => raw !== leaf)].map(toPem).join(""),
+    cert: [leaf, ...others.filter((_, i) => isWanted?.[i] ?? true)].map(toPem).join(""),
     key: keyed.passphrase === undefined ? keyed.key : `${key.export({ format: "pem", type: "pkcs8" })}`,
   };
 }

@@ -1,13 +1,25 @@
 import type { DetailedPeerCertificate, TLSSocket } from "node:tls";
 import { describe, refusal } from "../_refusal.ts";
 import { failure, USE_OPENSSL } from "../errors.ts";
-import { type Certificate, tryCertificate } from "./x509/_certificate.ts";
-import { constraintFault, hostsInCommonName } from "./x509/_constraints.ts";
-import { pathFault, usageFault } from "./x509/_rules.ts";
-import { lineOf, unknownIssuer, type Verdict } from "./x509/_trust.ts";
+import { ancestorsOf, type Certificate, tryCertificate } from "../x509/_certificate.ts";
+import { constraintFault, hostsInCommonName } from "../x509/_constraints.ts";
+import { pathFault, usageFault } from "../x509/_rules.ts";
+import { lineOf, unknownIssuer, type Verdict } from "../x509/_trust.ts";
 
-/** The certificates that the peer presented, its own first. */
+/** What is used, where it is there, of the handle behind one of Deno's sockets. */
+interface Handle {
+  getPeerCertificateChain?(): { certificates: Uint8Array[] } | null;
+  verifyError?(): unknown;
+}
+
+export function handleOf(socket: TLSSocket): Handle {
+  return Reflect.get(socket, "ssl") ?? {};
+}
+
+/** The certificates that the peer presented, its own first. The public way parses each, and throws for some good ones. */
 export function presentedBy(socket: TLSSocket): Uint8Array[] {
+  const handle = handleOf(socket);
+  if (handle.getPeerCertificateChain) return handle.getPeerCertificateChain()?.certificates ?? [];
   const seen = new Set<DetailedPeerCertificate>();
   for (let it = socket.getPeerCertificate(true); it?.raw && !seen.has(it); it = it.issuerCertificate) seen.add(it);
   return [...seen].map(({ raw }) => raw);
@@ -33,7 +45,9 @@ export function readChain([raw, ...others]: readonly Uint8Array[]): Certificate[
 /** What Deno leaves out when it accepts a server by its own roots: the key usage, and constraints on a common name. */
 export function overlookedFault([leaf, ...others]: readonly Certificate[]): Verdict {
   const code = usageFault(leaf, "server", true) ??
-    others.map((authority) => constraintFault(() => hostsInCommonName(leaf), authority)).find(Boolean);
+    ancestorsOf(leaf, others).map((authority) => constraintFault(() => hostsInCommonName(leaf), authority)).find(
+      Boolean,
+    );
   return code && refusal(code, leaf.raw);
 }
 

@@ -23,7 +23,7 @@ const NO_COMPRESSION = 1n << 17n;
 const NO_RENEGOTIATION = 1n << 30n;
 const VERIFY_PEER = 1;
 const REQUIRE_CERTIFICATE = 2;
-/** Lets a trusted certificate end a chain even if it is not self-signed. */
+/** Lets a trusted certificate end a chain even if it is not self-signed. Its issuer's list could then not be checked. */
 const PARTIAL_CHAIN = 0x80000n;
 const CHECK_ALL_REVOCATION = 0x0cn;
 
@@ -110,7 +110,7 @@ function useTrust(context: Pointer, settings: Settings, shared: Shared, temporar
     const list = parsing("revocation list", () => parse(bytes, (bio) => lib.d2i_X509_CRL_bio(bio, null)));
     check(lib.X509_STORE_add_crl(store, temporary.adopt(list, lib.X509_CRL_free)));
   }
-  const flags = PARTIAL_CHAIN | (checksRevocation ? CHECK_ALL_REVOCATION : 0n);
+  const flags = checksRevocation ? CHECK_ALL_REVOCATION : PARTIAL_CHAIN;
   check(lib.X509_VERIFY_PARAM_set_flags(lib.SSL_CTX_get0_param(context), flags));
   const mode = VERIFY_PEER | (clientAuth === "required" ? REQUIRE_CERTIFICATE : 0);
   lib.SSL_CTX_set_verify(context, mode, callbacks.verified.pointer);

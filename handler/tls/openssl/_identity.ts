@@ -3,6 +3,7 @@ import type { KeyedChain, Pkcs12 } from "../_provider.ts";
 import { describe, keyMismatch } from "../_refusal.ts";
 import { parsing, SslError, unreadable, wrongPassphrase } from "../errors.ts";
 import { unpack } from "../node/_identity.ts";
+import { inChainOf } from "../x509/_certificate.ts";
 import { certificateBytes, check, cString, itemsOf, lib, parse, type Pointer } from "./_libssl.ts";
 
 const ADD_CHAIN_CERTIFICATE = 89;
@@ -20,7 +21,13 @@ export function readCertificate(bytes: Uint8Array, what: string, stack: Disposab
 }
 
 export function readIdentity(identity: KeyedChain | Pkcs12, stack: DisposableStack): Identity {
-  if ("pkcs12" in identity) return readArchive(identity, stack);
+  if (!("pkcs12" in identity)) return readKeyed(identity, stack);
+  const { key, leaf, others } = readArchive(identity, stack);
+  const isWanted = inChainOf(certificateBytes(leaf), others.map(certificateBytes));
+  return { key, leaf, others: others.filter((_, i) => isWanted[i]) };
+}
+
+function readKeyed(identity: KeyedChain, stack: DisposableStack): Identity {
   const chain = identity.chain.map((bytes) => readCertificate(bytes, "certificate", stack));
   const key = stack.adopt(readKey(identity), lib.EVP_PKEY_free);
   const leaf = chain.find((certificate) => lib.X509_check_private_key(certificate, key) === 1);
@@ -35,7 +42,7 @@ function readKey({ key, passphrase }: KeyedChain): Pointer {
     return parse(cString(key), (bio) => lib.PEM_read_bio_PrivateKey(bio, null, null, cString(passphrase ?? "")));
   } catch (cause) {
     const isOfUnknownKind = passphrase === undefined || codeOf(cause) === "ERR_OSSL_UNSUPPORTED_ENCRYPTION";
-    throw (isOfUnknownKind ? unreadable : wrongPassphrase)("private key", cause);
+    throw isOfUnknownKind ? unreadable("private key", cause) : wrongPassphrase("private key", cause, passphrase);
   }
 }
 
@@ -47,9 +54,9 @@ function readArchive(archive: Pkcs12, stack: DisposableStack): Identity {
   try {
     check(lib.PKCS12_parse(file, cString(archive.passphrase ?? ""), ...slots));
   } catch (cause) {
-    if (/MAC_VERIFY|DECRYPT/.test(codeOf(cause)!)) throw wrongPassphrase(what, cause);
+    if (/MAC_VERIFY|DECRYPT/.test(codeOf(cause)!)) throw wrongPassphrase(what, cause, archive.passphrase);
     // Older tools encrypt with RC2, which OpenSSL 3 has left out, and Deno has not.
-    return readIdentity(unpack(archive), stack);
+    return readKeyed(unpack(archive), stack);
   }
   const [key, leaf, others] = slots.map(([address]) => Deno.UnsafePointer.create(address));
   stack.adopt(key, lib.EVP_PKEY_free);

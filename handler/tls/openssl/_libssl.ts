@@ -27,8 +27,9 @@ export function load(): SslError | undefined {
   const { os } = Deno.build;
   if (os !== "linux") return refusal(`it needs Linux, and this is ${os}`);
   try {
-    if (Deno.permissions.querySync({ name: "ffi" }).state !== "granted") {
-      return refusal("it calls libssl, so run Deno with --allow-ffi (without a list of paths)");
+    const { state, partial } = Deno.permissions.querySync({ name: "ffi" });
+    if (state !== "granted" || partial) {
+      return refusal("it calls libssl, so run Deno with --allow-ffi (without a list of paths, or --deny-ffi)");
     }
     const library = Deno.dlopen("libssl.so.3", SYMBOLS);
     if (library.symbols.OPENSSL_init_ssl(INIT_NO_ATEXIT, null) !== 1) {

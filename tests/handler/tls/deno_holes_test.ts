@@ -138,7 +138,13 @@ testHole("a chain with a maze of namesakes is refused", async (t, pki) => {
 });
 
 /** Visits each port three times from one context that has Deno's own roots, to which these are added. */
-async function withDenoRoots(pki: Authority, roots: Issued[], addresses: net.SocketAddress[], change = "") {
+async function withDenoRoots(
+  pki: Authority,
+  roots: Issued[],
+  addresses: net.SocketAddress[],
+  change = "",
+  afterEach = "",
+) {
   const source = `await using group = new net.EventLoopGroup();
     const context = net.SslContextBuilder.forClient()${change}.build();
     for (const port of [${addresses.map(({ port }) => port)}]) {
@@ -151,6 +157,7 @@ async function withDenoRoots(pki: Authority, roots: Issued[], addresses: net.Soc
         outcomes.push(await net.messages(channel).receive().then(() => tls.isResumed ? "resumed" : "ok", String));
       }
       console.log(outcomes.join(" | "));
+      ${afterEach}
     }`;
   const { text } = await new Child(script(source, "--allow-net", `--cert=${pki.file(pems(roots))}`)).finish();
   return text.trim().split("\n");
@@ -182,21 +189,52 @@ testHole(
   },
 );
 
-testHole("a known server that turns bad is refused, and then for its true reason", async (t, pki) => {
-  const root = pki.issue("root", CA), good = pki.issue("a", SAN, { by: root });
-  const bad = pki.issue("a", SAN, { by: root, dates: "expired" });
-  const servers = [
-    (await sServer(t, ...presenting(t, good))).address,
-    (await sServer(t, ...presenting(t, bad))).address,
-  ];
+/** Passes the first connection to one server, and the later ones to another. */
+async function switching(t: Scope, first: string[], later: string[]) {
+  const servers = [(await sServer(t, ...first)).address, (await sServer(t, ...later)).address];
+  const forward = (to: net.Channel) => ({
+    channelRead: (_ctx: unknown, message: unknown) => void to.writeAndFlush(message).addListener(() => {}),
+    channelInactive: () => void to.close(),
+    exceptionCaught() {},
+  });
   let visits = 0;
-  const front = await t.listen(async (channel) => {
-    const forward = (to: net.Channel) => ({
-      channelRead: (_ctx: unknown, message: unknown) => void to.writeAndFlush(message).addListener(() => {}),
-      channelInactive: () => void to.close(),
-      exceptionCaught() {},
-    });
+  return await t.listen(async (channel) => {
     channel.pipeline.addLast(forward(await t.client(forward(channel)).connect(servers[Math.min(visits++, 1)])));
   });
-  assertMatch((await withDenoRoots(pki, [root], [front]))[0], /^ok \| .*no sound path.* \| .*has expired/);
+}
+
+testHole("a known server that turns bad is refused, and then for its true reason", async (t, pki) => {
+  const root = pki.issue("root", CA), good = presenting(t, pki.issue("a", SAN, { by: root }));
+  const bad = presenting(t, pki.issue("a", SAN, { by: root, dates: "expired" }));
+  const fronts = [await switching(t, good, bad), await switching(t, good, [...good, "-tls1_2"])];
+  const lines = await withDenoRoots(pki, [root], fronts, `.minimumProtocol("TLSv1.3")`);
+  assertMatch(lines[0], /^ok \| .*no sound path.* \| .*has expired/);
+  assertMatch(lines[1], /^ok \| .*ProtocolVersion/);
+});
+
+testHole("a known server's sessions end with its certificate", async (t, pki) => {
+  const root = pki.issue("root", CA), end = new Date(Date.now() + 5000);
+  const { address } = await sServer(t, ...presenting(t, pki.issue("a", SAN, { by: root, dates: [new Date(0), end] })));
+  const expiry = `while (Date.now() < ${
+    end.getTime() + 1000
+  }) await new Promise((resolve) => setTimeout(resolve, 50));`;
+  const lines = await withDenoRoots(pki, [root], [address, address], "", expiry);
+  assertMatch(lines.join("\n"), /resumed\nSslHandshakeError.*has expired/);
+});
+
+testHole("a server gets no client certificate while a slow verdict on it is pending", async (t, pki) => {
+  const root = pki.issue("root", CA, { key: "P-521" }), own = pki.issue("device", SAN);
+  const leaf = pki.issue("a", SAN, { by: root, dates: "expired" });
+  const { address, child } = await sServer(t, "-verify", "1", ...presenting(t, leaf));
+  await visit(t, address, t.tls.trusting(root).identity(own.certificate, own.privateKey).build(), "svc.test");
+  await child.match(/alert number 45|device/);
+  assert(!child.text.includes("device"));
+});
+
+testHole("a spare that cannot be read is left out", async (t, pki) => {
+  const root = pki.issue("root", CA), leaf = pki.issue("leaf", SAN, { by: root });
+  const junk = "-----BEGIN CERTIFICATE-----\nMAMCAQE=\n-----END CERTIFICATE-----\n";
+  const { address } = await bareServer(t, { cert: leaf.certificate + junk, key: leaf.privateKey });
+  assertEquals(await refusalOf(t, address, root.certificate), "undefined");
+  assertMatch((await withDenoRoots(pki, [root], [address]))[0], /^(ok|SslHandshakeError).* \| .* \| /);
 });

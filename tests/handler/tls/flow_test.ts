@@ -1,9 +1,12 @@
 // The way of writes, reads, closes and failures through an SslHandler, between two embedded channels.
-import { assert, assertEquals, assertInstanceOf, assertRejects } from "@std/assert";
+import { assert, assertEquals, assertInstanceOf, assertMatch, assertRejects } from "@std/assert";
 import * as net from "@sluice/net";
+import { Authority } from "../../support/authority.ts";
 import { assertSameBytes, join, payload, takeBytes, utf8 } from "../../support/bytes.ts";
+import { noOpenssl } from "../../support/pki.ts";
 import { PoisonedPool } from "../../support/poisoned_pool.ts";
 import { Probe } from "../../support/probe.ts";
+import { noLibssl } from "../../support/providers.ts";
 import { DENO, eventually, identity, type Scope, testTls, tlsStacks } from "../../support/scope.ts";
 
 const O = net.ChannelOption;
@@ -506,9 +509,11 @@ testEnds("a good handshake is announced before the data and the damage that came
 
 testEnds("no data passes from a handshake that is not announced as good", async (client, server) => {
   client.channel.writeAndFlush(utf8("early"));
-  server.channel.writeInbound(await client.receive(await server.receive(await client.output())), "not bytes");
+  const flight = await client.receive(await server.receive(await client.output()));
+  const wire = server.channel.pipeline.context(server.valve)!;
+  wire.execute(() => [flight, "not bytes"].forEach((message) => server.tls.channelRead(wire, message)));
   await server.output();
-  assert(server.tls.handshakeFuture.isSuccess || server.probe.length === 0);
+  assertEquals([server.tls.handshakeFuture.isSuccess, server.probe.length], [false, 0]);
 });
 
 testSession("a read of any size is decrypted whole", async (client, server) => {
@@ -556,3 +561,64 @@ test("two channels that feed each other within a write keep their order", async 
   for (const { bytes } of probes) assertSameBytes(bytes, payload(200_000));
   for (const channel of channels) channel.abort();
 });
+
+test("an inner handshake ends at once when the outer one fails", async (t) => {
+  const inner = t.tls.client.newHandler("localhost"), end = new End(t.tls.client.newHandler("localhost"));
+  end.channel.pipeline.addAfter(end.tls, inner);
+  const write = end.channel.writeAndFlush(utf8("waits")).addListener(() => {});
+  await end.receive(utf8("HTTP/1.1 400"));
+  await end.output();
+  assertEquals([inner.handshakeFuture.isDone, write.isDone, end.channel.closeFuture.isDone], [true, true, true]);
+  assertEquals(end.error.code, "ERR_SSL_NOT_TLS");
+});
+
+test("an allocator that throws at any step leaves nothing waiting or unreleased", async (t) => {
+  for (let step = 0; step < 10; step++) {
+    const [client, server] = [
+      new End(t.tls.client.newHandler("localhost")),
+      new End(t.tls.serving().build().newHandler()),
+    ];
+    let left = step;
+    const failing = new class extends net.PooledByteBufAllocator {
+      override buffer(...given: [number?, number?]) {
+        if (left-- === 0) throw new RangeError("full");
+        return super.buffer(...given);
+      }
+    }();
+    server.channel.config.setOption(O.ALLOCATOR, failing);
+    client.channel.writeAndFlush(utf8("hi")).addListener(() => {});
+    server.channel.writeAndFlush(utf8("ho")).addListener(() => {});
+    await exchange(client, server);
+    server.channel.close();
+    await server.output();
+    assertEquals([server.channel.closeFuture.isDone, failing.metrics.activeBuffers], [true, 0]);
+    client.channel.abort();
+    await client.output();
+  }
+});
+
+test("a handler that is added to a live channel times out too", async (t) => {
+  const probe = new Probe(), channel = new net.EmbeddedChannel(probe);
+  channel.pipeline.addFirst(t.tls.server.newHandler());
+  await channel.settle();
+  channel.advanceTimeBy(10_000);
+  assertMatch(`${await probe.failed()}`, /timed out after 10000 ms$/);
+});
+
+async function writeDuringLongTicket(t: Scope) {
+  const big = new Authority(t).issue("a", `1.3.6.1.4.1.99999.1=ASN1:UTF8String:${"a".repeat(20_000)}`);
+  const client = new End(t.tls.trusting().identity(big.certificate, big.privateKey).build().newHandler("localhost"));
+  const server = new End(t.tls.serving().clientAuth("required").trust(big.certificate).build().newHandler());
+  const ticket = await server.receive(await client.receive(await server.receive(await client.output())));
+  const firstRecord = 5 + (ticket[3] << 8 | ticket[4]);
+  assert(firstRecord < ticket.length);
+  await client.receive(ticket.subarray(0, firstRecord));
+  const write = client.channel.writeAndFlush(utf8("hi"));
+  client.channel.writeInbound(ticket.subarray(firstRecord));
+  await exchange(client, server);
+  assertEquals([write.isSuccess, server.probe.text], [true, "hi"]);
+  for (const { channel } of [client, server]) channel.abort();
+}
+
+const NATIVE = tlsStacks([["OpenSSL", "OpenSSL"]], [DENO]);
+testTls("a write amid a long session ticket waits for the rest", writeDuringLongTicket, NATIVE, noOpenssl || noLibssl);

@@ -286,3 +286,52 @@ testTls("a builder refuses settings that would be ignored", (t) => {
   assertThrows(() => t.tls.serving().applicationProtocols(["h2"] as never), net.SslError, "ALPN");
   assertThrows(() => t.tls.server.newHandler().handshakeFuture, Error, "add the handler");
 });
+
+for (const asksEarly of [false, true]) {
+  testTls(
+    `with AUTO_READ off, one read() ${asksEarly ? "before" : "after"} the handshake gives one message`,
+    async (t) => {
+      const [atServer, accepted] = [new Probe(), Promise.withResolvers<net.Channel>()];
+      const address = await t.listen((channel) => {
+        channel.pipeline.addLast(t.tls.server.newHandler(), atServer);
+        if (asksEarly) channel.read();
+        accepted.resolve(channel);
+      }, [[net.ChannelOption.AUTO_READ, false]]);
+      const client = await t.client(({ pipeline }) =>
+        pipeline.addLast(t.tls.client.newHandler("localhost"), new Probe())
+      )
+        .connect(address);
+      await client.writeAndFlush(utf8("one"));
+      await turns();
+      if (!asksEarly) {
+        assertEquals(atServer.text, "");
+        (await accepted.promise).read();
+      }
+      await atServer.received(3);
+      await client.writeAndFlush(utf8("two"));
+      await turns();
+      assertEquals(atServer.text, "one");
+    },
+  );
+}
+
+testTls("a peer that takes output as fast as it comes does not keep the thread", async (t) => {
+  t.on = { ...t.on, tls: true };
+  const { client } = await t.pair();
+  client.pipeline.addFirst({
+    write(_ctx, message, promise) {
+      net.release(message);
+      promise.trySuccess();
+    },
+  });
+  for (const [bytes, most] of [[new Uint8Array(32 << 20), 2], [new Uint8Array(1), 100_000]] as const) {
+    let writes = 0, hasTicked = false;
+    const tick = turns(1).then(() => hasTicked = true), done = Promise.withResolvers<boolean>();
+    const next = () =>
+      hasTicked || writes++ === most ? done.resolve(hasTicked) : client.writeAndFlush(bytes).addListener(next);
+    next();
+    assert(await done.promise);
+    await tick;
+  }
+  client.abort();
+});

@@ -68,7 +68,9 @@ testNative("with no trust() a client has the system's roots", async (t) => {
   const source = `${PRELUDE} await using group = new net.EventLoopGroup();
     const client = () => net.SslContextBuilder.forClient().provider(OpenSsl);
     const list = ${JSON.stringify(pki.revocationList(root, [leaf]))};
-    for (const builder of [client(), client().revocationLists(list), client(), client().trust(certificate)]) {
+    const other = ${JSON.stringify(pki.revocationList(pki.issue("other", CA)))};
+    const listing = [client().revocationLists(list).revocationLists(other), client().revocationLists(other)];
+    for (const builder of [client(), ...listing, client(), client().trust(certificate)]) {
       const tls = builder.build().newHandler("svc.test");
       await new net.Bootstrap().group(group).channel(net.DenoSocketChannel)
         .handler(({ pipeline }) => pipeline.addLast(tls, { exceptionCaught() {} })).connect("127.0.0.1", ${address.port});
@@ -76,7 +78,7 @@ testNative("with no trust() a client has the system's roots", async (t) => {
       await tls.handshakeFuture.channel.close();
     }`;
   const { text } = await new Child(script(source, "-A"), { SSL_CERT_FILE: root.certFile }).finish();
-  assertEquals(text, "ok\nCERT_REVOKED\nok\nUNABLE_TO_VERIFY_LEAF_SIGNATURE\n");
+  assertEquals(text, "ok\nCERT_REVOKED\nUNABLE_TO_GET_CRL\nok\nUNABLE_TO_VERIFY_LEAF_SIGNATURE\n");
 });
 
 testNative("a connection is freed when it closes or fails, and a context when build() fails", async () => {

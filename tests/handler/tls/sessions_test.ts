@@ -52,20 +52,27 @@ test("a ticket works with an equal context, and not past a new revocation list",
 });
 
 test("no line of sessions outlives a certificate in the chain that began it", async (t) => {
-  const pki = new Authority(t), root = pki.issue("root", CA), end = new Date(Date.now() + 4000);
-  const middle = pki.issue("middle", CA, { by: root, dates: [new Date(0), end] });
-  const flags = presenting(t, pki.issue("leaf", SAN, { by: middle }), [middle]), session = t.tempPath();
-  const server = await greeter(t, t.tls.serving().clientAuth("required").trust(root.certificate).build());
-  const { address } = await sServer(t, ...flags), client = t.tls.trusting(root).build();
-  const meet = async (...resuming: string[]) => {
-    await sClient(server.address, ...flags, ...resuming, "-sess_out", session);
-    return [await server.next(), await visit(t, address, client, "svc.test")].map((it) =>
-      it.error?.code ?? it.tls.isResumed
-    );
-  };
-  assertEquals([await meet(), await meet("-sess_in", session)], [[false, false], [true, true]]);
-  await eventually(() => Date.now() > end.getTime() + 1000);
-  assertEquals(await meet("-sess_in", session), ["CERT_HAS_EXPIRED", "CERT_HAS_EXPIRED"]);
+  const pki = new Authority(t),
+    root = pki.issue("root", CA),
+    dates: [Date, Date] = [new Date(0), new Date(Date.now() + 5000)];
+  const middle = pki.issue("middle", CA, { by: root, dates }), pinned = pki.issue("pinned", SAN, { dates });
+  const setUps = [[root, presenting(t, pki.issue("leaf", SAN, { by: middle }), [middle])], [
+    pinned,
+    presenting(t, pinned),
+  ]] as const;
+  await Promise.all(setUps.map(async ([trusted, flags]) => {
+    const server = await greeter(t, t.tls.serving().clientAuth("required").trust(trusted.certificate).build());
+    const { address } = await sServer(t, ...flags), client = t.tls.trusting(trusted).build(), session = t.tempPath();
+    const meet = async (...resuming: string[]) => {
+      await sClient(server.address, ...flags, ...resuming, "-sess_out", session);
+      return [await server.next(), await visit(t, address, client, "svc.test")].map((it) =>
+        it.error?.code ?? it.tls.isResumed
+      );
+    };
+    assertEquals([await meet(), await meet("-sess_in", session)], [[false, false], [true, true]]);
+    await eventually(() => Date.now() > dates[1].getTime() + 1000);
+    assertEquals(await meet("-sess_in", session), ["CERT_HAS_EXPIRED", "CERT_HAS_EXPIRED"]);
+  }));
 });
 
 test("a session from one worker is resumed on the others", async (t) => {

@@ -22,6 +22,8 @@ export interface SetUp {
   /** Where a provider differs on purpose. docs/tls.md lists each of these. */
   differs?: { default?: Verdicts; OpenSSL?: Verdicts };
   host?: string;
+  /** For a set-up whose outcome depends on the version of TLS. */
+  version?: "1.2" | "1.3";
 }
 
 const EXPIRED = /has expired/, PURPOSE = /another purpose/, NOT_CA = /not an authority/;
@@ -135,16 +137,35 @@ authorityInfoAccess=OCSP;URI:http://ca.test`,
     make: direct(`subjectAltName=DER:30810a8208${Buffer.from("svc.test").toString("hex")}`),
     differs: { default: OTHER_PROVIDER },
   },
+  {
+    name: "extensions under two close UUIDs",
+    make: leafWith([1, 2].map((last) => `2.25.32980073569858662929564197851150617291${last}=DER:0500`).join("\n")),
+  },
+  { name: "a root whose CA:TRUE is not strict DER", make: direct(SAN, "basicConstraints=DER:3003010101") },
+  { name: "a root with a critical noCheck", make: direct(SAN, `${CA}\nnoCheck=critical,ignored`) },
+  {
+    name: "a root for gated cryptography",
+    make: direct(SAN, `${CA}\nextendedKeyUsage=nsSGC`),
+    verdict: { server: null, client: PURPOSE },
+  },
+  { name: "a root with keyCertSign in its unused bits", make: direct(SAN, "keyUsage=DER:03020784"), verdict: NOT_CA },
   { name: "a root of version 1", make: direct(SAN, "") },
   { name: "that root, sent too", make: but(direct(SAN, ""), ({ trusted }) => ({ chain: trusted })) },
   { name: "an intermediate of version 1", make: under([""]), verdict: NOT_CA },
 ];
 
 const ALGORITHMS: SetUp[] = [
-  ...(["P-384", "P-521", "RSA-2048", "Ed25519"] as const).map((key) => ({
+  ...(["P-384", "RSA-2048", "Ed25519"] as const).map((key) => ({
     name: `a leaf of ${key}`,
     make: direct(SAN, CA, { key }),
   })),
+  { name: "a leaf of P-521", make: direct(SAN, CA, { key: "P-521" }), version: "1.3" },
+  {
+    name: "a leaf of P-521 with TLS 1.2",
+    make: direct(SAN, CA, { key: "P-521" }),
+    version: "1.2",
+    differs: { default: { server: /HandshakeFailure/, client: null } },
+  },
   {
     name: "a leaf of RSA-PSS",
     make: direct(SAN, CA, { key: "RSA-PSS" }),
@@ -156,7 +177,7 @@ const ALGORITHMS: SetUp[] = [
       make: signedBy(key, "-md", hash),
     }))
   ),
-  ...(["RSA-4096", "RSA-PSS", "Ed25519", "Ed448", "secp256k1"] as const).map((key) => ({
+  ...(["RSA-4096", "RSA-PSS", "Ed25519", "Ed448"] as const).map((key) => ({
     name: `a root of ${key}`,
     make: signedBy(key),
   })),
@@ -170,12 +191,20 @@ const ALGORITHMS: SetUp[] = [
     differs: { default: { server: OTHER_PROVIDER, client: null } },
   },
   { name: "a root on a Brainpool curve", make: signedBy("brainpool"), differs: { default: OTHER_PROVIDER } },
+  { name: "a root on secp256k1", make: signedBy("secp256k1"), differs: { default: OTHER_PROVIDER } },
+  { name: "a root of RSA-2047", make: signedBy("RSA-2047"), differs: { default: /authority is too weak/ } },
   { name: "SHA-3", make: signedBy("RSA-2048", "-md", "sha3-256"), differs: { default: OTHER_PROVIDER } },
   {
     name: "a root that signed itself with SHA-1",
     make: direct(SAN, CA, {}, { key: "RSA-2048", flags: ["-md", "sha1"] }),
   },
   { name: "SHA-1", make: signedBy("RSA-2048", "-md", "sha1"), differs: both(/too weak a hash/) },
+  { name: "SHA-1 on P-384", make: signedBy("P-384", "-md", "sha1"), differs: both(/too weak a hash/) },
+  {
+    name: "PSS padding with another hash for its mask",
+    make: signedBy("RSA-2048", ...PSS, "-sigopt", "rsa_mgf1_md:sha1"),
+    differs: { default: OTHER_PROVIDER },
+  },
   { name: "MD5", make: signedBy("RSA-2048", "-md", "md5"), differs: both(/too weak a hash/) },
   { name: "a root of RSA-1024", make: signedBy("RSA-1024"), differs: both(/authority is too weak/) },
   {
@@ -269,6 +298,10 @@ const CHAINS: SetUp[] = [
     make: under(["basicConstraints=CA:TRUE,pathlen:0", CA]),
     verdict: /longer than/,
   },
+  {
+    name: "pathlen 0 over a new key of the root",
+    make: under([CA], { subject: "/CN=root" }, SAN, "basicConstraints=CA:TRUE,pathlen:0"),
+  },
   { name: "a root's pathlen 1, met", make: under([CA], {}, SAN, "basicConstraints=CA:TRUE,pathlen:1") },
   {
     name: "a root's pathlen 1, passed",
@@ -359,6 +392,7 @@ const CONSTRAINTS: SetUp[] = [
     make: under([`${CA}\nsubjectAltName=DNS:a.example`], {}, SAN, `${CA}\nnameConstraints=permitted;DNS:test`),
     verdict: OUTSIDE,
   },
+  { name: "every domain excluded", make: constrained("DER:3006a10430028200"), verdict: OUTSIDE },
   { name: "a permitted CN", make: constrained("permitted;DNS:test", NOT_AUTHORITY, "/CN=svc.test") },
   {
     name: "a CN outside",
@@ -381,6 +415,22 @@ const CONSTRAINTS: SetUp[] = [
     name: "an address of the other family",
     make: constrained("permitted;IP:0.0.0.0/0.0.0.0", `${SAN},IP:::1`),
     verdict: OUTSIDE,
+  },
+  {
+    name: "a CN that is no host",
+    make: direct(NOT_AUTHORITY, `${CA}\nnameConstraints=permitted;DNS:test`, { subject: "/CN=J.R." }),
+    verdict: NAME,
+  },
+  {
+    name: "a wildcard CN outside",
+    make: constrained("permitted;DNS:corp.test", NOT_AUTHORITY, "/CN=*.svc.test"),
+    host: "a.svc.test",
+    differs: { default: OUTSIDE },
+  },
+  { name: "a subtree with its minimum of 0 spelt out", make: constrained("DER:300da00b3009820474657374800100") },
+  {
+    name: "a permitted international mailbox",
+    make: constrained("permitted;email:acme.test", `${SAN},otherName:1.3.6.1.5.5.7.8.9;UTF8:a@acme.test`),
   },
   { name: "a permitted mailbox", make: constrained("permitted;email:acme.test", `${SAN},email:a@ACME.test`) },
   {
@@ -412,8 +462,14 @@ const named = (names: string, subject?: string) => direct(`subjectAltName=${name
 
 const NAMES: SetUp[] = [
   { name: "the last of several names", make: named("DNS:a.test,IP:10.0.0.1,DNS:SVC.test") },
+  { name: "another name under a root of P-521", make: signedBy("P-521"), host: "other.test", verdict: NAME },
   { name: "no subject", make: named("critical,DNS:svc.test", "/") },
   { name: "a name only as CN", make: direct(NOT_AUTHORITY, CA, { subject: "/O=Müller/CN=svc.test" }) },
+  {
+    name: "a CN behind a byte-order mark",
+    make: direct(NOT_AUTHORITY, CA, { subject: "/CN=\uFEFFsvc.test" }),
+    verdict: NAME,
+  },
   { name: "a CN beside an address", make: named("IP:10.0.0.1", "/CN=svc.test") },
   { name: "a CN beside another name", make: named("DNS:other.test", "/CN=svc.test"), verdict: NAME },
   { name: "a name inside a URI", make: named("@names\n[names]\nURI=http://a.test/, DNS:svc.test"), verdict: NAME },

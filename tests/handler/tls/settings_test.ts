@@ -65,8 +65,9 @@ testBoth("an encrypted key takes its passphrase, and says when that is wrong or 
 testBoth("a PKCS#12 file gives an identity with its chain", async (t, pki) => {
   const root = pki.issue("root", CA), middle = pki.issue("middle", CA, { by: root });
   const leaf = pki.issue("leaf", SAN, { by: middle });
+  const others = pki.file(pems([pki.issue("unrelated", CA), middle]));
   const archive = (passphrase: string, ...flags: string[]) => {
-    const file = t.tempPath(), parts = ["-inkey", leaf.keyFile, "-in", leaf.certFile, "-certfile", middle.certFile];
+    const file = t.tempPath(), parts = ["-inkey", leaf.keyFile, "-in", leaf.certFile, "-certfile", others];
     openssl("pkcs12", "-export", ...parts, "-passout", `pass:${passphrase}`, "-out", file, ...flags);
     return Deno.readFileSync(file);
   };
@@ -74,10 +75,11 @@ testBoth("a PKCS#12 file gives an identity with its chain", async (t, pki) => {
     const pkcs12 = archive("sésame", ...flags);
     await assertWorks(t, root, { pkcs12, passphrase: "sésame" });
     await assertWorks(t, root, { pkcs12: archive("", ...flags) });
-    for (const passphrase of ["wrong", undefined]) {
-      assertMatch(refusal(t.tls.forServer({ pkcs12, passphrase })), /passphrase is wrong/);
-    }
+    assertMatch(refusal(t.tls.forServer({ pkcs12, passphrase: "wrong" })), /passphrase is wrong/);
+    assertMatch(refusal(t.tls.forServer({ pkcs12 })), /needs a passphrase/);
   }
+  const text = await sClient((await greeter(t, t.tls.forServer({ pkcs12: archive("") }).build())).address);
+  assertEquals(text.match(/(?<=^ *\d+ s:CN ?= ?)\w+/gm), ["leaf", "middle"]);
   assertMatch(refusal(t.tls.forServer({ pkcs12: archive("", "-nokeys") })), /PKCS#12 file.*key/);
   assertMatch(refusal(t.tls.forServer({ pkcs12: utf8(leaf.certificate) })), /PKCS#12 file: it is damaged/);
   assertMatch(refusal(t.tls.forServer({ pkcs12: "a.p12" as never })), /expected its bytes/);
@@ -94,7 +96,7 @@ testBoth("build() refuses an identity that no handshake could use, and every oth
     ["RSA-2048", SAN, null, null],
     ["RSA-1024", SAN, /too weak, with 1024 bits/, /key is too weak/],
     ["RSA-PSS", SAN, elsewhere, null],
-    ["secp256k1", SAN, elsewhere, /of no use with TLS/],
+    ["secp256k1", SAN, /Ed25519 keys$/, /of no use with TLS/],
     ["P-256", `${SAN}\ncertificatePolicies=critical,2.23.140.1.2.1`, /critical extension 2.5.29.32.*OpenSsl/, null],
   ];
   for (const [key, extensions, ...reasons] of cases) {
@@ -207,23 +209,29 @@ testNative("revocation lists refuse what they list, and what they do not cover",
     "20200201000000Z",
   );
   const der = Uint8Array.fromBase64(ofMiddle.split("-----")[2]);
-  const cases: [Issued, net.Pem[], RegExp][] = [
+  const cases: [Issued, net.Pem[], RegExp, Issued?][] = [
     [good, [ofRoot + ofMiddle], /^undefined$/],
     [bad, [ofRoot, der], /is revoked \(CN=bad/],
+    [good, [ofRoot, ofMiddle], /^undefined$/, middle],
     [good, [ofMiddle], /no revocation list.*CN=middle/],
     [good, [ofRoot, stale], /list for its chain has expired/],
-    [good, [pki.revocationList(root, [middle]), ofMiddle], /is revoked \(CN=middle/],
+    [good, [pki.revocationList(root, [middle]), ofMiddle], /is revoked \(CN=middle/, middle],
   ];
-  for (const [leaf, lists, outcome] of cases) {
-    const flags = presenting(t, leaf, [middle]), client = t.tls.trusting(root).revocationLists(...lists).build();
+  for (const [leaf, lists, outcome, alsoTrusted = root] of cases) {
+    const trusted = pems([alsoTrusted, root]);
+    const flags = presenting(t, leaf, [middle]),
+      client = t.tls.forClient().trust(trusted).revocationLists(...lists).build();
     assertMatch(`${(await visit(t, (await sServer(t, ...flags)).address, client, "svc.test")).error}`, outcome);
     const server = await greeter(
       t,
-      t.tls.serving().clientAuth("required").trust(root.certificate).revocationLists(...lists).build(),
+      t.tls.serving().clientAuth("required").trust(trusted).revocationLists(...lists).build(),
     );
     await sClient(server.address, ...flags);
     assertMatch(`${(await server.next()).error}`, outcome);
   }
+  assertMatch(refusal(t.tls.trusting(middle).revocationLists(ofMiddle)), /for CN=middle: trust\(\) its issuers too/);
+  t.tls.forClient().trust(root.certificate + ofRoot).build();
+  assertMatch(t.takeLogs(), /not used: pass it to revocationLists/);
   assertMatch(refusal(t.tls.trusting().revocationLists(root.certificate)), /a CERTIFICATE and no X509 CRL/);
   assertMatch(refusal(t.tls.trusting().revocationLists(der.subarray(0, 100))), /revocation list: it is damaged/);
 });
@@ -236,13 +244,14 @@ testNative("exported keying material is what the peer derives", async (t) => {
       channel.pipeline.addLast(tls);
       await tls.handshakeFuture;
       derived.resolve(
-        [undefined, utf8("a"), utf8("b")].map((context) => tls.exportKeyingMaterial("EXPORTER-test", 20, context)),
+        [undefined, utf8("a"), utf8("")].map((context) => tls.exportKeyingMaterial("EXPORTER-test", 20, context)),
       );
       channel.close();
     });
     const text = await sClient(address, version, "-keymatexport", "EXPORTER-test", "-keymatexportlen", "20");
     const all = (await derived.promise).map((bytes) => bytes.toHex().toUpperCase());
-    assert(text.includes(`Keying material: ${all[0]}\n`) && new Set(all).size === 3);
+    assert(text.includes(`Keying material: ${all[0]}\n`));
+    assertEquals(new Set(all).size, version === "-tls1_2" ? 3 : 2); // TLS 1.3 takes no context for an empty one.
     await tls.handshakeFuture.channel.closeFuture;
     assertThrows(() => tls.exportKeyingMaterial("EXPORTER-test", 20), net.SslError, "TLS has ended");
   }
@@ -285,3 +294,43 @@ testBoth("a renewed certificate serves new connections, and leaves open ones alo
   using reply = await replies.receive();
   assertEquals(`${reply}`, "still");
 });
+
+testBoth("names in the older kinds of string can be trusted and shown", async (t, pki) => {
+  const [certFile, keyFile] = [t.tempPath(), pki.issue("key", SAN).keyFile];
+  const config = pki.file("[req]\nstring_mask=default\ndistinguished_name=dn\n[dn]");
+  openssl(
+    "req",
+    "-x509",
+    "-config",
+    config,
+    "-utf8",
+    "-key",
+    keyFile,
+    "-subj",
+    "/O=Müller/OU=Ж/CN=a",
+    "-addext",
+    SAN,
+    "-out",
+    certFile,
+  );
+  const own = { certificate: Deno.readTextFileSync(certFile), privateKey: Deno.readTextFileSync(keyFile) };
+  const { tls } = await visit(
+    t,
+    (await greeter(t, t.tls.serving(own).build())).address,
+    t.tls.trusting(own).build(),
+    "svc.test",
+  );
+  assertEquals(tls.peerCertificate!.subject, "O=Müller\nOU=Ж\nCN=a");
+});
+
+test(
+  "the default provider warns of a root that it cannot read, and keeps the others",
+  async (t) => {
+    const odd = new Authority(t).issue("odd", "basicConstraints=DER:30060101ff0201ff");
+    const client = t.tls.trusting().trust(odd.certificate).build();
+    assertMatch(t.takeLogs(), /^Cannot trust CN=odd: it has a negative number.*OpenSsl/);
+    assertEquals((await visit(t, (await greeter(t, t.tls.server)).address, client)).text, "welcome\n");
+  },
+  DENO,
+  noOpenssl,
+);

@@ -11,6 +11,8 @@ import { DENO, identity, type Scope, test, TRANSPORTS } from "../../support/scop
 import { greeter, presenting, sClient, sServer, visit } from "../../support/tls_peers.ts";
 import { type Certificates, SET_UPS, type SetUp, type Verdicts } from "./set_ups.ts";
 
+const VERSIONS = ["1.2", "1.3"];
+
 type Role = "server" | "client";
 
 const forRole = (verdicts: Verdicts = null, role: Role) => verdicts && "server" in verdicts ? verdicts[role] : verdicts;
@@ -62,41 +64,33 @@ async function judgeClient(t: Scope, provider: ProviderName, trusted: string, fl
   assertEquals(tls.isResumed, !reason);
 }
 
-let count = 0;
+async function check(t: Scope, setUp: SetUp, version: string) {
+  const pki = new Authority(t), certificates = setUp.make(pki), { host = "svc.test" } = setUp;
+  for (const role of ["server", "client"] as const) {
+    const isAccepted = opensslAccepts(pki, certificates, role, host);
+    assertEquals(isAccepted, !forRole(setUp.verdict, role), `openssl verify disagrees with the table for a ${role}`);
+  }
+  const flags = [`-tls${version.replace(".", "_")}`, ...presenting(t, certificates.leaf, certificates.chain)];
+  const { address } = await sServer(t, ...flags), trusted = pems(certificates.trusted);
+  for (const provider of PROVIDERS) {
+    const client = new Tls([provider, provider]).forClient().trust(trusted).build();
+    const reason = expected(setUp, provider, "server");
+    for (const isSecond of [false, true]) {
+      const { tls, error, text } = await visit(t, address, client, host);
+      assertVerdict(error, reason, `a client on ${provider}`);
+      assertEquals([text, tls.isResumed], [reason ? "" : "olleh\n", isSecond && !reason && provider === "OpenSSL"]);
+    }
+    await judgeClient(t, provider, trusted, flags, expected(setUp, provider, "client"));
+  }
+}
+
 for (const [group, setUps] of Object.entries(SET_UPS)) {
   for (const setUp of setUps) {
-    const version = count % 2 ? "-tls1_2" : "-tls1_3", on = TRANSPORTS[count++ >> 1 & 1] ?? DENO;
-    test(
-      `${group.toLowerCase()}: ${setUp.name}`,
-      async (t) => {
-        const pki = new Authority(t), certificates = setUp.make(pki), { host = "svc.test" } = setUp;
-        for (const role of ["server", "client"] as const) {
-          const isAccepted = opensslAccepts(pki, certificates, role, host);
-          assertEquals(
-            isAccepted,
-            !forRole(setUp.verdict, role),
-            `openssl verify disagrees with the table for a ${role}`,
-          );
-        }
-        const flags = [version, ...presenting(t, certificates.leaf, certificates.chain)],
-          trusted = pems(certificates.trusted);
-        const { address } = await sServer(t, ...flags);
-        for (const provider of PROVIDERS) {
-          const client = new Tls([provider, provider]).forClient().trust(trusted).build();
-          const reason = expected(setUp, provider, "server");
-          for (const isSecond of [false, true]) {
-            const { tls, error, text } = await visit(t, address, client, host);
-            assertVerdict(error, reason, `a client on ${provider}`);
-            assertEquals([text, tls.isResumed], [
-              reason ? "" : "olleh\n",
-              isSecond && !reason && provider === "OpenSSL",
-            ]);
-          }
-          await judgeClient(t, provider, trusted, flags, expected(setUp, provider, "client"));
-        }
-      },
-      on,
-      noOpenssl,
-    );
+    // Only a peer's own key is negotiated, so other set-ups take turns with the versions, as all do with transports.
+    const turn = setUp.name.length, on = TRANSPORTS[turn >> 1 & 1] ?? DENO;
+    const versions = setUp.version ? [setUp.version] : /^a leaf of/.test(setUp.name) ? VERSIONS : [VERSIONS[turn & 1]];
+    for (const version of versions) {
+      test(`${group.toLowerCase()}: ${setUp.name} (TLS ${version})`, (t) => check(t, setUp, version), on, noOpenssl);
+    }
   }
 }

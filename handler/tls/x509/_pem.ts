@@ -1,8 +1,7 @@
-import type { X509Certificate } from "node:crypto";
-import { describeType } from "../../internal/errors.ts";
-import { builtIn } from "./_node.ts";
-import type { KeyedChain } from "./_provider.ts";
-import { parsing, SslError } from "./errors.ts";
+import { describeType } from "../../../internal/errors.ts";
+import { builtIn } from "../_node.ts";
+import type { KeyedChain } from "../_provider.ts";
+import { parsing, SslError } from "../errors.ts";
 
 /** PEM text, or the bytes of a PEM file. */
 export type Pem = string | Uint8Array;
@@ -14,6 +13,7 @@ interface Block {
   readonly cipher: string | undefined;
 }
 
+const OWN = "certificate";
 const CIPHER_HEADERS = /^\s*Proc-Type:\s*4,ENCRYPTED\s+DEK-Info:\s*(\S+)/;
 
 /** A block in the one form that every parser takes. */
@@ -51,19 +51,26 @@ function blocksOf(pem: Pem, what: string): Block[] {
   if (blocks.length > 0) return blocks;
   const isPath = /^[^\n]{1,255}\.\w{2,4}$/.test(text);
   let hint = isPath ? "; pass the file's content, not its path" : "";
-  if (looksLikeDer(pem)) hint = "; it looks like DER, so convert it, or pass a PKCS#12 file as { pkcs12 }";
+  if (looksLikeDer(pem)) hint = "; it looks like DER, so convert it";
+  if (looksLikeDer(pem) && what === OWN) hint += ", or pass a PKCS#12 file as { pkcs12 }";
   throw new SslError(`Cannot read the ${what}: it has no PEM block${hint}`);
 }
 
-export function readCertificates(pem: Pem, what: string): X509Certificate[] {
+export function readCertificates(pem: Pem, what: string): Uint8Array[] {
   const blocks = blocksOf(pem, what);
   const found = blocks.filter(({ label }) => /^(X509 )?CERTIFICATE$/.test(label));
   if (found.length === 0) {
-    const hint = blocks[0].label.endsWith("PRIVATE KEY") ? "; are the certificate and the key swapped?" : "";
+    const hint = what === OWN && blocks[0].label.endsWith("PRIVATE KEY")
+      ? "; are the certificate and the key swapped?"
+      : "";
     throw new SslError(`Cannot read the ${what}: it holds a ${blocks[0].label} and no CERTIFICATE${hint}`);
   }
   const { X509Certificate } = builtIn("node:crypto");
-  return found.map(({ base64 }) => parsing(what, () => new X509Certificate(formatPem("CERTIFICATE", base64))));
+  return found.map(({ base64 }) => parsing(what, () => new X509Certificate(formatPem("CERTIFICATE", base64)).raw));
+}
+
+export function hasRevocationList(pem: Pem): boolean {
+  return toText(pem, "PEM").includes("-----BEGIN X509 CRL");
 }
 
 /** Revocation lists as DER. Authorities publish them in that form, so it is taken too. */
@@ -77,7 +84,7 @@ export function readRevocationLists(list: Pem): Uint8Array[] {
 }
 
 export function readKeyedChain(certificate: Pem, privateKey: Pem, passphrase: string | undefined): KeyedChain {
-  const chain = readCertificates(certificate, "certificate").map(({ raw }) => raw);
+  const chain = readCertificates(certificate, OWN);
   const blocks = blocksOf(privateKey, "private key");
   const block = blocks.find(({ label }) => label.endsWith("PRIVATE KEY"));
   if (!block) throw new SslError(`Cannot read the private key: it holds a ${blocks[0].label} and no PRIVATE KEY`);

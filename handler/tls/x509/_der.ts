@@ -6,6 +6,7 @@ export const OBJECT_ID = 0x06;
 export const SEQUENCE = 0x30;
 export const SET = 0x31;
 const CONSTRUCTED = 0x20;
+const LONGEST_OBJECT_ID = 600;
 
 export type Der = number[];
 
@@ -86,16 +87,20 @@ export class DerReader {
 
   /** An object identifier, with dots. */
   objectId(): string {
+    const { content } = this.read(OBJECT_ID);
+    if (content.length === 0 || content.length > LONGEST_OBJECT_ID) {
+      throw new RangeError("it has an invalid identifier");
+    }
     const arcs = [];
-    let arc = 0;
-    for (const byte of this.read(OBJECT_ID).content) {
-      arc = arc * 128 + (byte & 0x7f);
+    let arc = 0n;
+    for (const byte of content) {
+      arc = arc << 7n | BigInt(byte & 0x7f);
       if (byte >= 0x80) continue;
       arcs.push(arc);
-      arc = 0;
+      arc = 0n;
     }
-    const first = Math.min(2, Math.floor(arcs[0] / 40));
-    return [first, arcs[0] - 40 * first, ...arcs.slice(1)].join(".");
+    const first = arcs[0] < 80n ? arcs[0] / 40n : 2n;
+    return [first, arcs[0] - 40n * first, ...arcs.slice(1)].join(".");
   }
 }
 

@@ -1,5 +1,5 @@
-import { decodeLatin1 } from "../../../../internal/text.ts";
-import { DerReader, type Item, SEQUENCE, SET } from "../../_der.ts";
+import { decodeLatin1, escapeControls } from "../../../internal/text.ts";
+import { DerReader, type Item, SEQUENCE, SET } from "./_der.ts";
 
 export const COMMON_NAME = "2.5.4.3";
 export const EMAIL_ADDRESS = "1.2.840.113549.1.9.1";
@@ -13,11 +13,20 @@ export const URI = 0x86;
 export const IP = 0x87;
 
 const UTF8_STRING = 12;
+const UNIVERSAL_STRING = 28;
 const BMP_STRING = 30;
 /** Printable, Teletex, IA5 and Visible strings. */
 const BYTE_STRINGS = [19, 20, 22, 26];
 
-const utf8 = new TextDecoder();
+const SHORT_NAMES: Record<string, string> = {
+  [COMMON_NAME]: "CN",
+  "2.5.4.6": "C",
+  "2.5.4.7": "L",
+  "2.5.4.8": "ST",
+  "2.5.4.10": "O",
+  "2.5.4.11": "OU",
+  [EMAIL_ADDRESS]: "emailAddress",
+};
 
 /** A subject or an issuer. */
 export interface Name {
@@ -26,9 +35,13 @@ export interface Name {
   readonly attributes: readonly [type: string, text: string][];
 }
 
-function textOf({ tag, content }: Item): string | undefined {
-  if (tag === UTF8_STRING) return utf8.decode(content);
-  if (tag === BMP_STRING) return new TextDecoder("utf-16be").decode(content);
+export function textOf({ tag, content }: Item): string | undefined {
+  if (tag === UTF8_STRING) return new TextDecoder("utf-8", { ignoreBOM: true }).decode(content);
+  if (tag === BMP_STRING) return new TextDecoder("utf-16be", { ignoreBOM: true }).decode(content);
+  if (tag === UNIVERSAL_STRING) {
+    const view = new DataView(content.buffer, content.byteOffset, content.length);
+    return Array.from({ length: content.length / 4 }, (_, i) => String.fromCodePoint(view.getUint32(4 * i))).join("");
+  }
   return BYTE_STRINGS.includes(tag) ? decodeLatin1(content) : undefined;
 }
 
@@ -56,4 +69,9 @@ export function readName(content: Uint8Array): Name {
 
 export function valuesOf({ attributes }: Name, type: string): string[] {
   return attributes.filter(([other]) => other === type).map(([, text]) => text);
+}
+
+/** One attribute a line. */
+export function formatName({ attributes }: Name): string {
+  return attributes.map(([type, text]) => `${SHORT_NAMES[type] ?? type}=${escapeControls(text)}`).join("\n");
 }

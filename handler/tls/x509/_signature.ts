@@ -1,6 +1,6 @@
-import { builtIn } from "../../_node.ts";
-import { BIT_STRING, DerReader, INTEGER, numberOf } from "../../_der.ts";
+import { builtIn } from "../_node.ts";
 import type { Certificate } from "./_certificate.ts";
+import { BIT_STRING, DerReader, INTEGER, numberOf } from "./_der.ts";
 
 export const RSA = "1.2.840.113549.1.1.1";
 export const ED25519 = "1.3.101.112";
@@ -8,7 +8,7 @@ export const P256 = "1.2.840.10045.3.1.7";
 export const P384 = "1.3.132.0.34";
 export const P521 = "1.3.132.0.35";
 const RSA_PSS = "1.2.840.113549.1.1.10";
-const EC = "1.2.840.10045.2.1";
+export const EC = "1.2.840.10045.2.1";
 const ED448 = "1.3.101.113";
 const SMALL_CURVES = ["1.2.840.10045.3.1.1", "1.3.132.0.8"];
 const SMALLEST_RSA = 2048;
@@ -88,7 +88,10 @@ function schemeOf({ algorithm }: Certificate): Scheme | undefined {
     const parameters = reader.enter();
     const named = parameters.optional(0xa0);
     const hash = named ? HASHES[DerReader.inside(named.content).objectId()] : "sha1";
-    parameters.optional(0xa1); // The mask's hash. With another one than the message's, the signature fails.
+    const mask = parameters.optional(0xa1);
+    const generator = mask && DerReader.inside(mask.content);
+    generator?.objectId();
+    if ((generator ? HASHES[generator.enter().objectId()] : "sha1") !== hash) return undefined;
     const salt = parameters.optional(0xa2);
     const saltLength = salt ? numberOf(new DerReader(salt.content).last(INTEGER)) : 20;
     return hash ? { key: RSA, hash, saltLength } : undefined;
@@ -108,11 +111,13 @@ export function checkSignature(
 ): SignatureVerdict | Promise<SignatureVerdict> {
   const scheme = schemeOf(certificate);
   const { type, curve } = keyKindOf(issuer);
-  if (!scheme) return "unknown";
+  if (!scheme || hasWeakHash(certificate)) return "unknown";
   if (scheme.key !== type && !(type === RSA_PSS && scheme.saltLength !== undefined)) return false;
   // `node:crypto` calls a good signature bad if its hash is less than half as long as the key.
   if (curve === P521 && scheme.hash === "sha256") return checkP521(certificate, issuer).catch(() => false);
   if (curve === P521 && scheme.hash === "sha224") return "unknown";
+  // On other curves it also calls some good signatures bad.
+  if (curve !== undefined && ![P256, P384, P521].includes(curve)) return "unknown";
   const { constants, createPublicKey, verify } = builtIn("node:crypto");
   const padding = scheme.saltLength === undefined ? undefined : constants.RSA_PKCS1_PSS_PADDING;
   try {
@@ -121,12 +126,8 @@ export function checkSignature(
       format: "der",
       type: "spki",
     });
-    return verify(
-      scheme.hash,
-      certificate.signed,
-      { key, padding, saltLength: scheme.saltLength },
-      certificate.signature,
-    );
+    const options = { key, padding, saltLength: scheme.saltLength };
+    return verify(scheme.hash, certificate.signed, options, certificate.signature);
   } catch {
     return "unknown";
   }

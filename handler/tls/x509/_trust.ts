@@ -1,6 +1,6 @@
-import { builtIn } from "../../_node.ts";
-import { describe, refusal } from "../../_refusal.ts";
-import { failure, USE_OPENSSL } from "../../errors.ts";
+import { builtIn } from "../_node.ts";
+import { describe, refusal } from "../_refusal.ts";
+import { failure, USE_OPENSSL } from "../errors.ts";
 import type { Certificate } from "./_certificate.ts";
 import { pathFault, type Role } from "./_rules.ts";
 import { checkSignature, hasWeakHash, type SignatureVerdict } from "./_signature.ts";

@@ -1,4 +1,4 @@
-import { decodeLatin1 } from "../../../../internal/text.ts";
+import { decodeLatin1 } from "../../../internal/text.ts";
 import {
   BIT_STRING,
   BOOLEAN,
@@ -10,7 +10,7 @@ import {
   numberOf,
   OCTET_STRING,
   SEQUENCE,
-} from "../../_der.ts";
+} from "./_der.ts";
 import { type Name, readName } from "./_names.ts";
 
 export const KEY_USAGE = "2.5.29.15";
@@ -62,6 +62,7 @@ export class Certificate {
   readonly permitted: Item[] = [];
   readonly excluded: Item[] = [];
   readonly #extensions = new Map<string, Uint8Array>();
+  #hasLooseFlag = false;
 
   /** Throws for what is not a certificate. */
   constructor(raw: Uint8Array) {
@@ -93,7 +94,7 @@ export class Certificate {
     if (!fields.isEmpty) this.#readExtensions(DerReader.inside(fields.last(0xa3).content));
 
     const constraints = this.#inside(BASIC_CONSTRAINTS);
-    this.isAuthority = constraints && readFlag(constraints);
+    this.isAuthority = constraints && isTrue(constraints.optional(BOOLEAN));
     if (constraints?.isEmpty === false) this.longestPath = numberOf(constraints.last(INTEGER));
     this.keyUsage = this.#bits(KEY_USAGE);
     this.netscapeType = this.#bits(NETSCAPE_TYPE);
@@ -113,7 +114,7 @@ export class Certificate {
   /** Whether it is strict DER, in every part that Deno reads before it takes the public key out. */
   get isStrictlyEncoded(): boolean {
     try {
-      return isCanonical(this.raw) && [...VALUE_TAGS].every(([id, tag]) => {
+      return !this.#hasLooseFlag && isCanonical(this.raw) && [...VALUE_TAGS].every(([id, tag]) => {
         const value = this.#extensions.get(id);
         return value === undefined || hasShortestLength(new DerReader(value).last(tag));
       });
@@ -126,20 +127,25 @@ export class Certificate {
     while (!list.isEmpty) {
       const extension = list.enter();
       const id = extension.objectId();
-      if (readFlag(extension)) this.criticalExtensions.push(id);
-      if (this.#extensions.has(id)) throw new RangeError(`it has the extension ${id} twice`);
+      const isCritical = extension.optional(BOOLEAN);
+      if (isTrue(isCritical)) this.criticalExtensions.push(id);
+      if (isCritical && !/^(00|ff)$/.test(isCritical.content.toHex())) this.#hasLooseFlag = true;
+      const isRead = VALUE_TAGS.has(id) || id === KEY_USAGE || id === NETSCAPE_TYPE;
+      if (isRead && this.#extensions.has(id)) throw new RangeError(`it has the extension ${id} twice`);
       this.#extensions.set(id, extension.last(OCTET_STRING).content);
     }
   }
 
   #inside(id: string): DerReader | undefined {
     const value = this.#extensions.get(id);
-    return value && DerReader.inside(value);
+    return value && new DerReader(value).enter();
   }
 
   #bits(id: string): number | undefined {
     const value = this.#extensions.get(id);
-    return value && (new DerReader(value).last(BIT_STRING).content[1] ?? 0);
+    if (!value) return undefined;
+    const [unused, first = 0, second] = new DerReader(value).read(BIT_STRING).content;
+    return second === undefined ? first >> unused << unused : first;
   }
 }
 
@@ -152,16 +158,29 @@ export function tryCertificate(raw: Uint8Array): Certificate | undefined {
   }
 }
 
+/** Those of the others that a certificate names as its issuers, and that they name in turn. */
+export function ancestorsOf(certificate: Certificate, others: readonly Certificate[]): Certificate[] {
+  const bySubject = Map.groupBy(others, ({ subject }) => subject.key);
+  const names = new Set([certificate.issuer.key]);
+  for (const name of names) for (const { issuer } of bySubject.get(name) ?? []) names.add(issuer.key);
+  return others.filter(({ subject }) => names.has(subject.key));
+}
+
+/** A key store may hold other certificates than those of its key's chain. This tells which are in the chain. */
+export function inChainOf(leaf: Uint8Array, others: readonly Uint8Array[]): boolean[] {
+  const [own, ...read] = [leaf, ...others].map(tryCertificate);
+  const ancestors = own && ancestorsOf(own, read.flatMap((other) => other ?? []));
+  return read.map((other) => !ancestors || !other || ancestors.includes(other));
+}
+
 function wholeBytes({ content }: Item): Uint8Array {
   if (content[0] !== 0) throw new RangeError("it has a bit string that is not whole bytes");
   return content.subarray(1);
 }
 
-/** A boolean that may be left out for false. */
-function readFlag(reader: DerReader): boolean {
-  const value = reader.optional(BOOLEAN)?.content.toHex() ?? "00";
-  if (value !== "00" && value !== "ff") throw new RangeError("it has a boolean that is not valid DER");
-  return value === "ff";
+/** A boolean may be left out for false. */
+function isTrue(flag: Item | undefined): boolean {
+  return flag?.content.some((byte) => byte !== 0) ?? false;
 }
 
 function readTime({ tag, content }: Item): number {
@@ -174,5 +193,11 @@ function readTime({ tag, content }: Item): number {
 
 /** A subtree with a minimum or a maximum, which RFC 5280 forbids, makes its certificate unreadable. */
 function readSubtrees(list: Item | undefined): Item[] {
-  return list ? new DerReader(list.content).rest(SEQUENCE).map(({ content }) => new DerReader(content).last()) : [];
+  return (list ? new DerReader(list.content).rest(SEQUENCE) : []).map(({ content }) => {
+    const subtree = new DerReader(content);
+    const base = subtree.read();
+    const minimum = subtree.optional(0x80);
+    if (!subtree.isEmpty || (minimum && numberOf(minimum) !== 0)) throw new RangeError("it has a bounded subtree");
+    return base;
+  });
 }

@@ -1,8 +1,21 @@
-import { decodeLatin1 } from "../../../../internal/text.ts";
-import { DerReader, type Item, SEQUENCE } from "../../_der.ts";
-import type { RefusalCode } from "../../_refusal.ts";
+import { toAsciiName } from "../../../internal/ip.ts";
+import { decodeLatin1 } from "../../../internal/text.ts";
+import type { RefusalCode } from "../_refusal.ts";
 import type { Certificate } from "./_certificate.ts";
-import { COMMON_NAME, DIRECTORY, DNS, EMAIL, EMAIL_ADDRESS, IP, OTHER, readName, URI, valuesOf } from "./_names.ts";
+import { DerReader, type Item, SEQUENCE } from "./_der.ts";
+import {
+  COMMON_NAME,
+  DIRECTORY,
+  DNS,
+  EMAIL,
+  EMAIL_ADDRESS,
+  IP,
+  OTHER,
+  readName,
+  textOf,
+  URI,
+  valuesOf,
+} from "./_names.ts";
 
 /** The most pairs of a name and a subtree that one certificate may cost. */
 const MOST_COMPARISONS = 1 << 18;
@@ -13,14 +26,19 @@ type Entry = readonly [kind: number, text: string];
 
 function toEntry({ tag, content }: Item): Entry {
   if (tag === DIRECTORY) return [tag, readName(new DerReader(content).last(SEQUENCE).content).key];
-  if (tag === OTHER && new DerReader(content).objectId() === INTERNATIONAL_EMAIL) return [EMAIL, ""];
+  const other = new DerReader(content);
+  if (tag === OTHER && other.objectId() === INTERNATIONAL_EMAIL) {
+    const mailbox = textOf(other.enter(0xa0).last()) ?? "";
+    const start = mailbox.lastIndexOf("@") + 1;
+    return [EMAIL, mailbox.slice(0, start) + (toAsciiName(mailbox.slice(start)) ?? mailbox.slice(start))];
+  }
   return [tag, decodeLatin1(content)];
 }
 
 /** A client falls back on the common name of a certificate with no DNS name, so the constraints must reach it too. */
 export function hostsInCommonName({ alternativeNames, subject }: Certificate): Entry[] {
   if (alternativeNames.some(({ tag }) => tag === DNS)) return [];
-  const hosts = valuesOf(subject, COMMON_NAME).filter((name) => /^[\w*.-]+$/.test(name) && name.includes("."));
+  const hosts = valuesOf(subject, COMMON_NAME).filter((name) => /^[\w*-]+(\.[\w*-]+)+$/.test(name));
   return hosts.map((name) => [DNS, name]);
 }
 

@@ -1,8 +1,8 @@
-import { ipToBytes } from "../../../../internal/ip.ts";
-import { decodeLatin1 } from "../../../../internal/text.ts";
-import { builtIn } from "../../_node.ts";
-import type { Target } from "../../_provider.ts";
-import { refusal, type RefusalCode } from "../../_refusal.ts";
+import { ipToBytes } from "../../../internal/ip.ts";
+import { decodeLatin1 } from "../../../internal/text.ts";
+import { builtIn } from "../_node.ts";
+import type { Target } from "../_provider.ts";
+import { refusal, type RefusalCode } from "../_refusal.ts";
 import {
   ALTERNATIVE_NAMES,
   BASIC_CONSTRAINTS,
@@ -27,9 +27,16 @@ const AGREES_ON_KEYS = 0x08;
 const SIGNS_CERTIFICATES = 0x04;
 const NETSCAPE_AUTHORITY = 0x04;
 
+/** Two purposes of the 1990s that also mean a server. */
+const GATED_CRYPTO = ["2.16.840.1.113730.4.1", "1.3.6.1.4.1.311.10.3.3"];
+
 const ROLES = {
-  server: { purpose: "1.3.6.1.5.5.7.3.1", keyUsage: SIGNS | ENCRYPTS_KEYS | AGREES_ON_KEYS, netscapeType: 0x40 },
-  client: { purpose: "1.3.6.1.5.5.7.3.2", keyUsage: SIGNS | AGREES_ON_KEYS, netscapeType: 0x80 },
+  server: {
+    purposes: ["1.3.6.1.5.5.7.3.1", ...GATED_CRYPTO],
+    keyUsage: SIGNS | ENCRYPTS_KEYS | AGREES_ON_KEYS,
+    netscapeType: 0x40,
+  },
+  client: { purposes: ["1.3.6.1.5.5.7.3.2"], keyUsage: SIGNS | AGREES_ON_KEYS, netscapeType: 0x80 },
 };
 
 /** The extensions that Deno lets a peer's own certificate mark as critical. */
@@ -43,7 +50,8 @@ export const KNOWN_TO_DENO: readonly string[] = [
 ];
 /** Policies, their mappings, constraints and inhibition. They ask nothing of a verifier that requires no policy. */
 const POLICIES = ["2.5.29.32", "2.5.29.33", "2.5.29.36", "2.5.29.54"];
-const KNOWN = [...KNOWN_TO_DENO, ...POLICIES, NETSCAPE_TYPE];
+const OCSP_NO_CHECK = "1.3.6.1.5.5.7.48.1.5";
+const KNOWN = [...KNOWN_TO_DENO, ...POLICIES, OCSP_NO_CHECK, NETSCAPE_TYPE];
 
 /** Usage bits that are absent allow everything. */
 function allows(bits: number | undefined, wanted: number): boolean {
@@ -66,10 +74,10 @@ export function dateFault({ notBefore, notAfter }: Certificate): RefusalCode | u
 
 /** What is wrong with one certificate of a path, apart from its dates and its place. */
 export function usageFault(certificate: Certificate, role: Role, isLeaf: boolean): RefusalCode | undefined {
-  const { purpose, keyUsage, netscapeType } = ROLES[role];
+  const { purposes, keyUsage, netscapeType } = ROLES[role];
   if (hasWeakKey(certificate)) return isLeaf ? "EE_KEY_TOO_SMALL" : "CA_KEY_TOO_SMALL";
   if (certificate.criticalExtensions.some((id) => !KNOWN.includes(id))) return "UNHANDLED_CRITICAL_EXTENSION";
-  if (certificate.purposes?.includes(purpose) === false) return "INVALID_PURPOSE";
+  if (certificate.purposes?.some((id) => purposes.includes(id)) === false) return "INVALID_PURPOSE";
   if (!isLeaf) return undefined;
   const isForRole = allows(certificate.keyUsage, keyUsage) && allows(certificate.netscapeType, netscapeType);
   return isForRole ? undefined : "INVALID_PURPOSE";
