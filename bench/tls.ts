@@ -13,9 +13,14 @@ import {
   tryRun,
 } from "./harness.ts";
 import { built, skip, tlsLoadgen } from "./peers.ts";
-import { type Generator, printRace, race } from "./race.ts";
+import { type Generator, printRace, race, type Results } from "./race.ts";
 
 const IDLE_CONNECTIONS = 10_000;
+/**
+ * The first time that a server waits for the others, V8's idle collection drops its optimised code. A handshake runs
+ * each function only once, so that code takes this many rounds to come back.
+ */
+const EXTRA_WARM_UP = 5;
 
 /** Makes a P-256 key and a certificate in one file, and returns its path. */
 function issue(name: string, ...flags: string[]): string | undefined {
@@ -68,23 +73,28 @@ export async function tls(settings: Settings): Promise<void> {
   if (!loadgen || !root) return;
   const leaf = ["-CA", root, "-CAkey", root, "-addext", "basicConstraints=CA:FALSE"];
   const identity = issue("localhost", ...leaf)!;
-  const titles: Record<string, string> = {
-    "64x256": "TLS echo, connections × bytes: 64x256",
-    "8x65536": "TLS echo, connections × bytes: 8x65536",
-    "32x16 handshakes": "A full P-256 handshake for each echo, 32 at a time",
-  };
-  for await (const [shape, results] of race(servers(identity), Object.keys(titles), settings, generator(loadgen))) {
-    printRace(titles[shape], results, ["Deno.listenTls", "Node.js"], "cpu");
+  const generate = generator(loadgen);
+  const bases = ["Deno.listenTls", "Node.js"];
+  for await (const [shape, results] of race(servers(identity), ["64x256", "8x65536"], settings, generate)) {
+    printRace(`TLS echo, connections × bytes: ${shape}`, results, bases, "cpu");
   }
+  const handshakes = async (title: string, commands: Map<string, Command>): Promise<void> => {
+    const rounds = EXTRA_WARM_UP + settings.rounds;
+    for await (const [, results] of race(commands, ["32x16 handshakes"], { ...settings, rounds }, generate)) {
+      const part = (from: number, to: number): Results =>
+        new Map([...results].map(([name, all]) => [name, all.slice(from, to)]));
+      printRace(`${title}: the first ${EXTRA_WARM_UP} rounds`, part(0, EXTRA_WARM_UP), bases, "cpu");
+      printRace(`${title}: warm`, part(EXTRA_WARM_UP, rounds), bases, "cpu");
+    }
+  };
+  await handshakes("A full P-256 handshake for each echo, 32 at a time", servers(identity));
 
   Deno.env.set("CLIENT_IDENTITY", issue("device", ...leaf)!);
   for (const others of [[], rootCertificates]) {
     const roots = `${built}/roots.pem`;
     Deno.writeTextFileSync(roots, [...others, tryRun("openssl", "x509", "-in", root)].join("\n"));
     const mutual = new Map([...servers(identity, roots)].filter(([name]) => !name.includes("Deno")));
-    for await (const [, results] of race(mutual, ["32x16 handshakes"], settings, generator(loadgen))) {
-      printRace(`The same with a client certificate; trusted roots: ${others.length + 1}`, results, ["Node.js"], "cpu");
-    }
+    await handshakes(`With a client certificate, and trusted roots: ${others.length + 1}`, mutual);
   }
 
   const rows = [];

@@ -6,7 +6,8 @@ const ALERT = 21;
 const HANDSHAKE = 22;
 const SERVER_NAME = 0;
 export const RECORD_HEADER = 5;
-const LONGEST_RECORD = 16384;
+/** Of its plaintext. Encrypted, it is a little longer. */
+export const LONGEST_RECORD = 16384;
 /** The most that is buffered in search of a server name. */
 const LONGEST_HELLO = 65536 + 1024;
 

@@ -63,8 +63,9 @@ export class SslHandler implements ChannelHandler {
   #isStopped = false;
   /** Why the engine has stopped. For a close it is made only if something has to fail. */
   #stopCause: Error | undefined;
-  /** Keeps plaintext back for the code that awaited the handshake, which may be about to add handlers. */
-  #gate: Disposable | undefined;
+  /** For one turn, plaintext is kept back for the code that awaited the handshake, which may be about to add handlers. */
+  #isGated = false;
+  #pause: Disposable | undefined;
   /** Whether the engine has had the peer's close_notify, or the end of the stream. */
   #hasEnded = false;
   /** Settles once the engine has given its last plaintext, while the socket's end of input waits for that. */
@@ -204,6 +205,7 @@ export class SslHandler implements ChannelHandler {
 
   /** Passes the request on. The pipeline answers it from the plaintext at hand before it asks the socket. */
   read(ctx: ChannelHandlerContext): void {
+    if (this.#isGated) this.#offerPlaintext();
     ctx.read();
   }
 
@@ -241,7 +243,7 @@ export class SslHandler implements ChannelHandler {
       secure: (session) => this.#secured(session),
       plaintext: (bytes) => {
         this.#decrypted.push(bytes);
-        this.#control.deliver();
+        this.#offerPlaintext();
       },
       ended: () => this.#engineEnded(),
       failed: (error) => this.#engineFailed(error),
@@ -280,7 +282,7 @@ export class SslHandler implements ChannelHandler {
   #engineEnded(): void {
     if (!this.#session) return this.#fail(failure("ECONNRESET", "it closed the connection"));
     this.#hasEnded = true;
-    if (!this.#gate) this.#endInput();
+    if (!this.#isGated) this.#endInput();
   }
 
   /** A good handshake is announced first, even if the damage came in the same read. */
@@ -294,7 +296,7 @@ export class SslHandler implements ChannelHandler {
     this.#session = session;
     this.#timeout?.[Symbol.dispose]();
     this.#timeout = undefined;
-    this.#gate = ctx.pauseReading();
+    this.#isGated = true;
     this.#control.activity = "idle";
     // Out of the engine's call stack, which takes no writes from inside its own callbacks.
     ctx.execute(() => this.#announceSession());
@@ -311,9 +313,22 @@ export class SslHandler implements ChannelHandler {
     });
   }
 
+  #offerPlaintext(): void {
+    if (this.#decrypted.length === 0) return;
+    if (this.#isGated) {
+      // A pause costs two system calls. It is needed only where the pipeline counts reads, and so must know of this input.
+      if (this.#ctx.channel.config.autoRead && !this.#pause) return;
+      this.#pause ??= this.#ctx.pauseReading();
+    }
+    this.#control.deliver();
+  }
+
   #openGate(): void {
-    this.#gate?.[Symbol.dispose]();
-    this.#gate = undefined;
+    if (!this.#isGated) return;
+    this.#isGated = false;
+    this.#pause?.[Symbol.dispose]();
+    this.#pause = undefined;
+    this.#offerPlaintext();
   }
 
   #passOn(): boolean {

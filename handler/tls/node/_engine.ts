@@ -58,7 +58,7 @@ export class NodeEngine implements Engine {
     this.#lent.push(message);
     const bytes = message instanceof ByteBuf ? message.unsafeView() : message;
     for (let at = 0; at < bytes.length && this.#events && this.#state !== "failed";) {
-      const end = this.#records.endOfRecord(bytes, at);
+      const end = this.#records.endOfPiece(bytes, at);
       this.#wire.push(end - at === bytes.length ? bytes : bytes.subarray(at, end));
       at = end;
     }
