@@ -12,7 +12,10 @@ export class Queue<T> {
   }
 
   push(item: T): void {
-    this.#items[this.#tail++] = item;
+    // An empty array would grow by 17 slots, and most of a connection's queues never hold more than one item.
+    if (this.#items.length === 0) this.#items = [item];
+    else this.#items[this.#tail] = item;
+    this.#tail++;
   }
 
   peek(): T | undefined {

@@ -6,7 +6,7 @@ import { PendingWriteQueue } from "../../channel/pipeline/pending_write_queue.ts
 import type { ChannelHandlerContext } from "../../channel/pipeline/pipeline.ts";
 import { discard } from "../../internal/counted.ts";
 import { unwritableError } from "../../internal/errors.ts";
-import type { Engine } from "./_provider.ts";
+import type { Engine, EngineEvents } from "./_provider.ts";
 
 const BATCH_BYTES = 65536;
 /** Batches whose ciphertext may wait for the socket. The rest stays plaintext, so a large write is never held twice. */
@@ -15,7 +15,7 @@ const BATCHES_AHEAD = 2;
 /** The outbound half of TLS. Plaintext waits in a `PendingWriteQueue`, so the channel's limits hold through TLS. */
 export class RecordWriter {
   readonly #ctx: ChannelHandlerContext;
-  readonly #fail: (error: unknown) => void;
+  readonly #events: Pick<EngineEvents, "failed">;
   readonly #queue: PendingWriteQueue;
   /** `finishing` sends what is queued and then a close_notify. After that, or a failure, it is `done`. */
   #state: "open" | "finishing" | "done" = "open";
@@ -31,9 +31,9 @@ export class RecordWriter {
   #isPumpQueued = false;
   #lastCiphertext: ChannelFuture | undefined;
 
-  constructor(ctx: ChannelHandlerContext, fail: (error: unknown) => void) {
+  constructor(ctx: ChannelHandlerContext, events: Pick<EngineEvents, "failed">) {
     this.#ctx = ctx;
-    this.#fail = fail;
+    this.#events = events;
     this.#queue = new PendingWriteQueue(ctx);
   }
 
@@ -106,7 +106,7 @@ export class RecordWriter {
       else this.#sendCloseNotify(this.#engine!);
     } catch (error) {
       this.#engine = undefined;
-      this.#fail(error);
+      this.#events.failed(error);
     } finally {
       this.#isBusy = false;
     }

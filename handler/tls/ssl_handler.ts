@@ -1,9 +1,10 @@
+import type { ByteBufAllocator } from "../../buffer/allocator.ts";
 import { ByteBuf } from "../../buffer/byte_buf.ts";
 import { ClosedChannelError } from "../../channel/errors.ts";
 import type { ChannelFuture, ChannelPromise } from "../../channel/loop/future.ts";
 import type { ChannelHandler } from "../../channel/pipeline/handler.ts";
 import type { ChannelHandlerContext } from "../../channel/pipeline/pipeline.ts";
-import type { InputEnd, StageControl } from "../../channel/pipeline/stage.ts";
+import type { ChannelStage, InputEnd, StageControl } from "../../channel/pipeline/stage.ts";
 import { checkInteger } from "../../internal/checks.ts";
 import { discard } from "../../internal/counted.ts";
 import { Deadline } from "../../internal/deadline.ts";
@@ -13,7 +14,7 @@ import { joinHostPort } from "../../internal/ip.ts";
 import { Queue } from "../../internal/queue.ts";
 import { Connection, type Policy } from "./_connection.ts";
 import { checkPlacement, checkStarvation, placementHint } from "./_placement.ts";
-import type { Session, TlsVersion } from "./_provider.ts";
+import type { EngineEvents, Session, TlsVersion } from "./_provider.ts";
 import { RecordWriter } from "./_record_writer.ts";
 import { failure, SslError, SslHandshakeError } from "./errors.ts";
 import { type PeerCertificate, toPeerCertificate } from "./peer_certificate.ts";
@@ -49,6 +50,53 @@ export class SslHandshakeCompletionEvent {
  * ```
  */
 export class SslHandler implements ChannelHandler {
+  /** What the pipeline and the engine call. As closures, these would cost every connection most of a KiB. */
+  static readonly #Callbacks = class implements ChannelStage, EngineEvents {
+    readonly #tls: SslHandler;
+
+    constructor(tls: SslHandler) {
+      this.#tls = tls;
+    }
+
+    passOn(): boolean {
+      return this.#tls.#passOn();
+    }
+
+    takeInput(): unknown[] {
+      return this.#tls.#decrypted.takeAll();
+    }
+
+    inputEnded(end: InputEnd): Promise<void> | undefined {
+      return this.#tls.#socketEnded(end);
+    }
+
+    allocator(): ByteBufAllocator {
+      return this.#tls.#ctx.alloc;
+    }
+
+    ciphertext(bytes: ByteBuf | Uint8Array): void {
+      this.#tls.#writer.sendCiphertext(bytes);
+    }
+
+    secure(session: Session): void {
+      this.#tls.#secured(session);
+    }
+
+    plaintext(bytes: ByteBuf): void {
+      this.#tls.#decrypted.push(bytes);
+      this.#tls.#offerPlaintext();
+    }
+
+    ended(): void {
+      this.#tls.#engineEnded();
+    }
+
+    failed(error: unknown): void {
+      this.#tls.#engineFailed(error);
+    }
+  };
+
+  readonly #callbacks: ChannelStage & EngineEvents = new SslHandler.#Callbacks(this);
   readonly #policy: Policy;
   readonly #host: string | undefined;
   readonly #port: number | undefined;
@@ -143,12 +191,8 @@ export class SslHandler implements ChannelHandler {
       throw this.#stopCause;
     }
     this.#ctx = ctx;
-    this.#writer = new RecordWriter(ctx, (error) => this.#fail(error));
-    this.#control = ctx.attach({
-      passOn: () => this.#passOn(),
-      takeInput: () => this.#decrypted.takeAll(),
-      inputEnded: (end) => this.#socketEnded(end),
-    });
+    this.#writer = new RecordWriter(ctx, this.#callbacks);
+    this.#control = ctx.attach(this.#callbacks);
     this.#control.activity = "handshaking";
     checkPlacement(ctx, this.#policy);
     if (ctx.channel.isActive) {
@@ -237,17 +281,7 @@ export class SslHandler implements ChannelHandler {
     if (this.#connection || this.#isStopped) return;
     const { channel } = this.#ctx;
     const { isServer } = this.#policy;
-    const connection = new Connection(this.#policy, {
-      allocator: () => this.#ctx.alloc,
-      ciphertext: (bytes) => this.#writer.sendCiphertext(bytes),
-      secure: (session) => this.#secured(session),
-      plaintext: (bytes) => {
-        this.#decrypted.push(bytes);
-        this.#offerPlaintext();
-      },
-      ended: () => this.#engineEnded(),
-      failed: (error) => this.#engineFailed(error),
-    });
+    const connection = new Connection(this.#policy, this.#callbacks);
     this.#connection = connection;
     try {
       if (!isServer) {

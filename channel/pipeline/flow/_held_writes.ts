@@ -25,7 +25,7 @@ export interface HandlerQueue {
 export class HeldWrites {
   readonly #core: Core;
   /** How many async writes are pending at each handler that has any. */
-  readonly #asyncWrites = new Map<Context, number>();
+  #asyncWrites: Map<Context, number> | undefined;
   #removedWriters = 0;
   #asyncBytes = 0;
   /** Counts what the async writes pin, for as long as there are any. */
@@ -43,7 +43,7 @@ export class HeldWrites {
   }
 
   get hasAsyncWrites(): boolean {
-    return this.#asyncWrites.size > 0;
+    return this.#asyncWrites !== undefined && this.#asyncWrites.size > 0;
   }
 
   /** Whether a removed handler still has writes. Such handlers are unlinked, so that no event has to walk past them. */
@@ -76,7 +76,7 @@ export class HeldWrites {
   // Async writes
 
   asyncWritesAt(ctx: Context): number {
-    return this.#asyncWrites.get(ctx) ?? 0;
+    return this.#asyncWrites?.get(ctx) ?? 0;
   }
 
   /** Counts an async `write` while its call runs, since a close that it makes before its first await must wait too. */
@@ -124,6 +124,7 @@ export class HeldWrites {
   #addAsync(ctx: Context, change: 1 | -1, bytes: number): void {
     const before = this.asyncWritesAt(ctx);
     const after = before + change;
+    this.#asyncWrites ??= new Map();
     if (after === 0) this.#asyncWrites.delete(ctx);
     else this.#asyncWrites.set(ctx, after);
     if (ctx.isRemoved && (before === 0 || after === 0)) this.#removedWriters += change;
@@ -136,7 +137,7 @@ export class HeldWrites {
   // Queues
 
   addQueue(queue: HandlerQueue): void {
-    this.#queues.push(queue);
+    this.#queues = this.#queues.concat(queue); // A push would reserve room for 17.
   }
 
   hasQueueAt(ctx: Context): boolean {
@@ -167,7 +168,7 @@ export class HeldWrites {
 
   /** Must be called as a context becomes removed, before any handler runs. */
   handlerLeaving(ctx: Context): void {
-    if (this.#asyncWrites.has(ctx)) this.#removedWriters++;
+    if (this.#asyncWrites?.has(ctx)) this.#removedWriters++;
   }
 
   /** Writes on what a handler has left in its queues. */
