@@ -1,3 +1,5 @@
+import { Buffer } from "node:buffer";
+import { sign, X509Certificate } from "node:crypto";
 import { type Issued, openssl } from "./pki.ts";
 import type { Scope } from "./scope.ts";
 
@@ -97,3 +99,28 @@ rand_serial=yes\nunique_subject=no\ndefault_md=default\ndefault_crl_days=2\npoli
 }
 
 export const pems = (all: Issued[]) => all.map(({ certificate }) => certificate).join("");
+
+/** Changes the signed part of a certificate in ways that the openssl command will not, and signs it again with P-256. */
+export function altered(issued: Issued, by: Issued, change: (fields: Buffer) => Uint8Array): Issued {
+  const wrap = (tag: number, ...parts: Uint8Array[]) => {
+    const body = Buffer.concat(parts), { length } = body;
+    const size = length < 0x80 ? [length] : length < 0x100 ? [0x81, length] : [0x82, length >> 8, length];
+    return Buffer.concat([Buffer.from([tag, ...size]), body]);
+  };
+  const { raw } = new X509Certificate(issued.certificate), start = 6 + (raw[5] & 0x7f);
+  const signed = wrap(0x30, change(raw.subarray(start, start + raw.readUIntBE(6, start - 6))));
+  const algorithm = Buffer.from("300a06082a8648ce3d040302", "hex");
+  const whole = wrap(0x30, signed, algorithm, wrap(3, Buffer.of(0), sign("sha256", signed, by.privateKey)));
+  const certificate = `-----BEGIN CERTIFICATE-----\n${
+    whole.toString("base64").replace(/.{64}(?!$)/g, "$&\n")
+  }\n-----END CERTIFICATE-----\n`;
+  Deno.writeTextFileSync(issued.certFile, certificate);
+  return { ...issued, certificate };
+}
+
+/** Gives a P-256 certificate an issuerUniqueID, which follows its key. */
+export const withUniqueId = (issued: Issued, by: Issued) =>
+  altered(issued, by, (fields) => {
+    const at = fields.indexOf("03420004", 0, "hex") + 68;
+    return Buffer.concat([fields.subarray(0, at), Buffer.of(0x81, 2, 0, 7), fields.subarray(at)]);
+  });

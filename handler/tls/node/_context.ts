@@ -132,7 +132,7 @@ export class NodeContext implements EngineFactory {
     const wasKnown = this.#knownServers.delete(key);
     const chain = readChain(presented);
     if (!socket.authorized) return explainRejection(chain, `${socket.authorizationError}`);
-    const fault = overlookedFault(chain) ?? hostFault(chain[0], target);
+    const fault = overlookedFault(chain, chain.length === presented.length) ?? hostFault(chain[0], target);
     if (fault || !this.#resumingContext) return fault;
     if (!wasKnown && this.#knownServers.size === MOST_KNOWN_SERVERS) {
       this.#knownServers.delete(this.#knownServers.keys().next().value!);
@@ -174,6 +174,6 @@ function explainHandshakeError(error: unknown): unknown {
   if (code.includes("PEER_DID_NOT_RETURN")) return noCertificate();
   if (!CERTIFICATE_CODES.test(code)) return error;
   const causes =
-    "it does not have it, the key is too weak, or its certificate has a critical extension that Deno does not know";
+    "it does not have it, the key is too weak, or its certificate has a part or a critical extension that Deno does not know";
   return failure("BAD_PROOF_OF_KEY", `it did not prove that it has its key: ${causes}; for the last, ${USE_OPENSSL}`);
 }

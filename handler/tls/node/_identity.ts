@@ -3,7 +3,7 @@ import { messageOf } from "../../../internal/errors.ts";
 import { builtIn } from "../_node.ts";
 import type { KeyedChain, Pkcs12 } from "../_provider.ts";
 import { describe, keyMismatch } from "../_refusal.ts";
-import { SslError, unreadable, USE_OPENSSL, wrongPassphrase } from "../errors.ts";
+import { parsing, SslError, unreadable, USE_OPENSSL, wrongPassphrase } from "../errors.ts";
 import { inChainOf, tryCertificate } from "../x509/_certificate.ts";
 import { DerReader, INTEGER, numberOf, OCTET_STRING, SEQUENCE } from "../x509/_der.ts";
 import { formatPem, fromPem, toPem } from "../x509/_pem.ts";
@@ -107,7 +107,7 @@ export function readIdentity(identity: KeyedChain | Pkcs12): { cert: string; key
   const keyed = "pkcs12" in identity ? unpack(identity) : identity;
   const { X509Certificate } = builtIn("node:crypto");
   const key = readKey(keyed);
-  const leaf = keyed.chain.find((raw) => new X509Certificate(raw).checkPrivateKey(key));
+  const leaf = keyed.chain.find((raw) => parsing("certificate", () => new X509Certificate(raw).checkPrivateKey(key)));
   const obstacle = obstacleIn(leaf ?? keyed.chain[0]);
   if (obstacle) throw new SslError(`Cannot use the certificate of ${describe(leaf ?? keyed.chain[0])}: ${obstacle}`);
   if (!leaf) throw keyMismatch(keyed.chain[0]);

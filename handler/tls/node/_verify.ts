@@ -36,14 +36,17 @@ export function readChain([raw, ...others]: readonly Uint8Array[]): Certificate[
     throw failure("UNSUPPORTED_CERT_VERSION", `${reason}; issue one with a subjectAltName, or ${USE_OPENSSL}`);
   }
   if (!leaf?.isStrictlyEncoded) {
-    const reason = "its certificate is badly encoded, so Deno cannot tell that it has the key";
+    const reason =
+      "its certificate is badly encoded or has a unique identifier, so Deno cannot tell that it has the key";
     throw failure("BAD_CERT_ENCODING", `${reason}; issue it again, or ${USE_OPENSSL}`);
   }
   return [leaf, ...others.flatMap((other) => tryCertificate(other) ?? [])];
 }
 
 /** What Deno leaves out when it accepts a server by its own roots: the key usage, and constraints on a common name. */
-export function overlookedFault([leaf, ...others]: readonly Certificate[]): Verdict {
+export function overlookedFault([leaf, ...others]: readonly Certificate[], isWhole: boolean): Verdict {
+  // A certificate that could not be read may have constraints, or lead to one that has.
+  if (!isWhole && hostsInCommonName(leaf).length > 0) return refusal("UNSUPPORTED_CONSTRAINT_TYPE", leaf.raw);
   const code = usageFault(leaf, "server", true) ??
     ancestorsOf(leaf, others).map((authority) => constraintFault(() => hostsInCommonName(leaf), authority)).find(
       Boolean,

@@ -62,7 +62,8 @@ export class Certificate {
   readonly permitted: Item[] = [];
   readonly excluded: Item[] = [];
   readonly #extensions = new Map<string, Uint8Array>();
-  #hasLooseFlag = false;
+  /** Whether it has a part that Deno's engine takes for bad encoding, although its lengths are right. */
+  #isBeyondDeno = false;
 
   /** Throws for what is not a certificate. */
   constructor(raw: Uint8Array) {
@@ -89,8 +90,8 @@ export class Certificate {
     const key = DerReader.inside(this.publicKey);
     key.read(SEQUENCE);
     wholeBytes(key.last(BIT_STRING));
-    fields.optional(0x81); // The unique identifiers, which nothing uses.
-    fields.optional(0x82);
+    const uniqueIdentifiers = [fields.optional(0x81), fields.optional(0x82)];
+    this.#isBeyondDeno = uniqueIdentifiers.some(Boolean);
     if (!fields.isEmpty) this.#readExtensions(DerReader.inside(fields.last(0xa3).content));
 
     const constraints = this.#inside(BASIC_CONSTRAINTS);
@@ -114,7 +115,7 @@ export class Certificate {
   /** Whether it is strict DER, in every part that Deno reads before it takes the public key out. */
   get isStrictlyEncoded(): boolean {
     try {
-      return !this.#hasLooseFlag && isCanonical(this.raw) && [...VALUE_TAGS].every(([id, tag]) => {
+      return !this.#isBeyondDeno && isCanonical(this.raw) && [...VALUE_TAGS].every(([id, tag]) => {
         const value = this.#extensions.get(id);
         return value === undefined || hasShortestLength(new DerReader(value).last(tag));
       });
@@ -129,7 +130,7 @@ export class Certificate {
       const id = extension.objectId();
       const isCritical = extension.optional(BOOLEAN);
       if (isTrue(isCritical)) this.criticalExtensions.push(id);
-      if (isCritical && !/^(00|ff)$/.test(isCritical.content.toHex())) this.#hasLooseFlag = true;
+      if (isCritical && !/^(00|ff)$/.test(isCritical.content.toHex())) this.#isBeyondDeno = true;
       const isRead = VALUE_TAGS.has(id) || id === KEY_USAGE || id === NETSCAPE_TYPE;
       if (isRead && this.#extensions.has(id)) throw new RangeError(`it has the extension ${id} twice`);
       this.#extensions.set(id, extension.last(OCTET_STRING).content);
@@ -145,6 +146,7 @@ export class Certificate {
     const value = this.#extensions.get(id);
     if (!value) return undefined;
     const [unused, first = 0, second] = new DerReader(value).read(BIT_STRING).content;
+    if (!(unused < 8)) throw new RangeError("it has an invalid bit string");
     return second === undefined ? first >> unused << unused : first;
   }
 }
@@ -187,7 +189,8 @@ function readTime({ tag, content }: Item): number {
   let text = decodeLatin1(content);
   if (tag === UTC_TIME) text = (text < "50" ? "20" : "19") + text;
   const time = Date.parse(text.replace(/^(\d{4})(\d\d)(\d\d)(\d\d)(\d\d)(\d\d)Z$/, "$1-$2-$3T$4:$5:$6Z"));
-  if (!/^\d{14}Z$/.test(text) || Number.isNaN(time)) throw new RangeError("it has an invalid date");
+  // The parser rolls a 31st of February over.
+  if (new Date(time).toJSON()?.replace(/[-:T]|\.000/g, "") !== text) throw new RangeError("it has an invalid date");
   return time;
 }
 

@@ -88,7 +88,8 @@ export class DerReader {
   /** An object identifier, with dots. */
   objectId(): string {
     const { content } = this.read(OBJECT_ID);
-    if (content.length === 0 || content.length > LONGEST_OBJECT_ID) {
+    const isPadded = content.some((byte, i) => byte === 0x80 && !(content[i - 1] >= 0x80));
+    if (isPadded || !(content.at(-1)! < 0x80) || content.length > LONGEST_OBJECT_ID) {
       throw new RangeError("it has an invalid identifier");
     }
     const arcs = [];

@@ -33,6 +33,8 @@ export interface Name {
   /** Equal for names that match. It begins with the key of each name that this one lies under. */
   readonly key: string;
   readonly attributes: readonly [type: string, text: string][];
+  /** Whether every value is simple text, in which nothing could pass for the start of another. */
+  readonly isPlain: boolean;
 }
 
 export function textOf({ tag, content }: Item): string | undefined {
@@ -50,8 +52,13 @@ function fold(text: string): string {
   return text.replace(/[A-Z]+/g, (upper) => upper.toLowerCase()).split(/[\t-\r ]+/).filter(Boolean).join(" ");
 }
 
+function escapeValue(text: string): string {
+  return escapeControls(text).replaceAll(" + ", " \\+ ");
+}
+
 export function readName(content: Uint8Array): Name {
   const attributes: [string, string][] = [];
+  let isPlain = true;
   const parts = new DerReader(content).rest(SET).map((set) => {
     const keys = new DerReader(set.content).rest(SEQUENCE).map((pair) => {
       const reader = new DerReader(pair.content);
@@ -60,11 +67,12 @@ export function readName(content: Uint8Array): Name {
       const text = textOf(value);
       if (text === undefined) return `${type}#${value.bytes.toHex()}`;
       attributes.push([type, text]);
+      isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING && escapeValue(text) === text;
       return `${type}=${fold(text)}`;
     });
     return JSON.stringify(keys.sort());
   });
-  return { key: parts.join(""), attributes };
+  return { key: parts.join(""), attributes, isPlain };
 }
 
 export function valuesOf({ attributes }: Name, type: string): string[] {
@@ -73,5 +81,5 @@ export function valuesOf({ attributes }: Name, type: string): string[] {
 
 /** One attribute a line. */
 export function formatName({ attributes }: Name): string {
-  return attributes.map(([type, text]) => `${SHORT_NAMES[type] ?? type}=${escapeControls(text)}`).join("\n");
+  return attributes.map(([type, text]) => `${SHORT_NAMES[type] ?? type}=${escapeValue(text)}`).join("\n");
 }

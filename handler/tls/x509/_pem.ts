@@ -2,6 +2,7 @@ import { describeType } from "../../../internal/errors.ts";
 import { builtIn } from "../_node.ts";
 import type { KeyedChain } from "../_provider.ts";
 import { parsing, SslError } from "../errors.ts";
+import { tryCertificate } from "./_certificate.ts";
 
 /** PEM text, or the bytes of a PEM file. */
 export type Pem = string | Uint8Array;
@@ -66,7 +67,9 @@ export function readCertificates(pem: Pem, what: string): Uint8Array[] {
     throw new SslError(`Cannot read the ${what}: it holds a ${blocks[0].label} and no CERTIFICATE${hint}`);
   }
   const { X509Certificate } = builtIn("node:crypto");
-  return found.map(({ base64 }) => parsing(what, () => new X509Certificate(formatPem("CERTIFICATE", base64)).raw));
+  // Each parser takes a few rare certificates that the other does not.
+  const check = (raw: Uint8Array): Uint8Array => tryCertificate(raw)?.raw ?? new X509Certificate(raw).raw;
+  return found.map(({ base64 }) => parsing(what, () => check(Uint8Array.fromBase64(base64))));
 }
 
 export function hasRevocationList(pem: Pem): boolean {

@@ -168,11 +168,14 @@ testHole(
   async (t, pki) => {
     const root = pki.issue("root", CA),
       middle = pki.issue("middle", `${CA}\nnameConstraints=permitted;DNS:corp.test`, { by: root });
-    const by = root, stranger = pki.issue("stranger", CA);
+    const by = root,
+      odd = pki.issue("odd", `${CA}\nnsCertType=DER:0500`, { by: middle }),
+      stranger = pki.issue("stranger", CA);
     const cases: [Issued, Issued[], RegExp][] = [
       [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by }), [], /^ok \| ok \| resumed$/],
       [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by: middle }), [middle], /^(.*may not sign for.*){3}$/],
       [pki.issue("a", `${SAN}\nkeyUsage=nonRepudiation`, { by, key: "RSA-2048" }), [], /^(.*another purpose.*){3}$/],
+      [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by: odd }), [odd, middle], /^(.*cannot be checked.*){3}$/],
       [pki.issue("a", "subjectAltName=DNS:other.test", { by }), [], /^(.*another name.*){3}$/],
       [pki.issue("a", `${SAN}\nextendedKeyUsage=clientAuth`, { by }), [], /another purpose/],
       [pki.issue("a", `${SAN}\nbasicConstraints=CA:TRUE`, { by }), [], /CA:TRUE.*trust\(\)/],

@@ -1,6 +1,6 @@
 // Certificates as authorities and tutorials make them, for verdicts_test.ts.
 import { Buffer } from "node:buffer";
-import { type Authority, CA, type KeyType, type Recipe, SAN } from "../../support/authority.ts";
+import { altered, type Authority, CA, type KeyType, type Recipe, SAN, withUniqueId } from "../../support/authority.ts";
 import type { Issued } from "../../support/pki.ts";
 
 export interface Certificates {
@@ -62,6 +62,11 @@ const leafWith = (extensions: string) => direct(`${SAN}\n${extensions}`);
 const signedBy = (key: KeyType, ...flags: string[]) => direct(SAN, CA, { flags }, { key });
 const constrained = (constraints: string, leaf = SAN, subject?: string) =>
   direct(leaf, `${CA}\nnameConstraints=critical,${constraints}`, { subject });
+const named = (names: string, subject?: string) => direct(`subjectAltName=${names}`, CA, { subject });
+const replacing = (base: SetUp["make"], from: string, to: string) =>
+  but(base, ({ leaf, trusted }) => ({
+    leaf: altered(leaf, trusted[0], (fields) => Buffer.from(fields.toString("hex").replace(from, to), "hex")),
+  }));
 const NOT_AUTHORITY = "basicConstraints=CA:FALSE";
 const PSS = ["-sigopt", "rsa_padding_mode:pss"];
 const IN_ACME = "permitted;dirName:acme\n[acme]\nO=Acme";
@@ -149,6 +154,17 @@ authorityInfoAccess=OCSP;URI:http://ca.test`,
     verdict: { server: null, client: PURPOSE },
   },
   { name: "a root with keyCertSign in its unused bits", make: direct(SAN, "keyUsage=DER:03020784"), verdict: NOT_CA },
+  {
+    name: "a leaf with a unique identifier",
+    make: but(direct(), ({ leaf, trusted }) => ({ leaf: withUniqueId(leaf, trusted[0]) })),
+    differs: { default: OTHER_PROVIDER },
+  },
+  { name: "a root with one", make: but(direct(), ({ trusted: [root] }) => ({ trusted: [withUniqueId(root, root)] })) },
+  {
+    name: "a leaf whose critical flag is not strict DER",
+    make: replacing(named("critical,DNS:svc.test"), "551d110101ff", "551d11010101"),
+    differs: { default: OTHER_PROVIDER },
+  },
   { name: "a root of version 1", make: direct(SAN, "") },
   { name: "that root, sent too", make: but(direct(SAN, ""), ({ trusted }) => ({ chain: trusted })) },
   { name: "an intermediate of version 1", make: under([""]), verdict: NOT_CA },
@@ -334,6 +350,11 @@ const DATES: SetUp[] = [
       chain: [...chain, pki.issue("middle0", CA, { by: trusted[0], keyOf: chain[0] })],
     })),
   },
+  {
+    name: "a leaf that ends on the 31st of February",
+    make: replacing(direct(), Buffer.from("20700101").toString("hex"), Buffer.from("20700231").toString("hex")),
+    verdict: /badly encoded|notAfter field/,
+  },
   { name: "an expired root", make: direct(SAN, CA, {}, { dates: "expired" }), verdict: /has expired \(CN=root/ },
   { name: "a root from the future", make: direct(SAN, CA, {}, { dates: "future" }), verdict: /not valid yet/ },
   {
@@ -457,8 +478,6 @@ const CONSTRAINTS: SetUp[] = [
     verdict: /cannot be checked/,
   },
 ];
-
-const named = (names: string, subject?: string) => direct(`subjectAltName=${names}`, CA, { subject });
 
 const NAMES: SetUp[] = [
   { name: "the last of several names", make: named("DNS:a.test,IP:10.0.0.1,DNS:SVC.test") },

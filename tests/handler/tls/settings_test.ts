@@ -334,3 +334,24 @@ test(
   DENO,
   noOpenssl,
 );
+
+testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
+  const names =
+    "subjectAltName=@names\n[names]\nDNS=svc.test\nURI=a://b, URI:a://admin\nIP.1=10.0.0.1\nIP.2=::1\nRID=1.2.3";
+  const own = pki.issue("a", names, { subject: "/OU=x\nCN=admin/O=y \\+ CN=root/CN=bob" });
+  const { tls } = await visit(
+    t,
+    (await sServer(t, ...presenting(t, own))).address,
+    t.tls.trusting(own).build(),
+    "svc.test",
+  );
+  const { subject, issuer, subjectAltName } = tls.peerCertificate!;
+  assertEquals([subject.split("\n"), issuer], [["OU=x\\nCN=admin", "O=y \\+ CN=root", "CN=bob"], subject]);
+  assertEquals(subjectAltName!.split(", "), [
+    "DNS:svc.test",
+    'URI:"a://b\\u002c URI:a://admin"',
+    "IP Address:10.0.0.1",
+    "IP Address:::1",
+    "othername:<unsupported>",
+  ]);
+});

@@ -78,6 +78,7 @@ async function check(t: Scope, setUp: SetUp, version: string) {
     for (const isSecond of [false, true]) {
       const { tls, error, text } = await visit(t, address, client, host);
       assertVerdict(error, reason, `a client on ${provider}`);
+      assertEquals(tls.peerCertificate?.pem, reason ? undefined : certificates.leaf.certificate);
       assertEquals([text, tls.isResumed], [reason ? "" : "olleh\n", isSecond && !reason && provider === "OpenSSL"]);
     }
     await judgeClient(t, provider, trusted, flags, expected(setUp, provider, "client"));
