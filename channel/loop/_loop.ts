@@ -110,7 +110,6 @@ export class Loop implements EventLoop {
   readonly #termination = Promise.withResolvers<void>();
   readonly #terminationHooks: Task[] = [];
   #isDraining = false;
-  #isSuspended = false;
   #tasksRun = 0;
   /** When the budget began, or 0 once Deno's loop has had a turn since. */
   #budgetStart = 0;
@@ -279,17 +278,14 @@ export class Loop implements EventLoop {
 
   #isOverBudget(): boolean {
     this.#tasksRun = 0;
-    if (this.#budgetStart > 0) {
-      this.#isSuspended = performance.now() - this.#budgetStart > BUDGET_MILLIS;
-      return this.#isSuspended;
-    }
-    this.#budgetStart = performance.now();
-    nextTurn(() => {
-      this.#budgetStart = 0;
-      if (!this.#isSuspended) return;
-      this.#isSuspended = false;
+    if (this.#budgetStart === 0) {
+      this.#budgetStart = performance.now();
+      nextTurn(() => this.#budgetStart = 0);
+    } else if (performance.now() - this.#budgetStart > BUDGET_MILLIS) {
+      // In this very turn, or the run would seem to have ended, and would never rest for Deno to poll its sockets.
       yieldThen(this.#drain);
-    });
+      return true;
+    }
     return false;
   }
 }

@@ -49,7 +49,7 @@ export function describe(certificate: Uint8Array, code?: RefusalCode): string {
     let text = subject || "a certificate with no subject";
     if (code === "CERT_HAS_EXPIRED") text += ` was valid until ${notAfter.toISOString()}`;
     else if (code === "CERT_NOT_YET_VALID") text += ` is valid from ${notBefore.toISOString()}`;
-    else if (code?.startsWith("UNABLE_TO")) text += `, issued by ${issuer}`;
+    else if (/^(UNABLE_TO|CRL)_/.test(code ?? "")) text += `, issued by ${issuer}`;
     else if (/ALTNAME|VIOLATION/.test(code ?? "") && subjectAltName) text += `, for ${subjectAltName}`;
     return escapeControls(text.replaceAll("\n", ", ").slice(0, 400));
   } catch {

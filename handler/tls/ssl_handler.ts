@@ -380,10 +380,12 @@ export class SslHandler implements ChannelHandler {
   /** The end of the ciphertext waits until the engine has worked through what came before it. */
   #socketEnded(end: InputEnd): Promise<void> | undefined {
     const connection = this.#connection;
-    if (!connection || (!end.isWhole && end.failure === undefined)) return undefined;
+    const isCutOff = !end.isWhole && end.failure === undefined;
+    if (!connection || (isCutOff && !this.#isGated)) return undefined;
     const drained = Promise.withResolvers<void>();
     this.#drained = drained;
-    if (this.#isStopped || end.failure !== undefined) {
+    if (isCutOff) this.#hasEnded = true; // What came with the handshake still goes first.
+    else if (this.#isStopped || end.failure !== undefined) {
       // Two turns: one for the engine, and one for the report of an alert that came before a reset.
       this.#nextTurn(() => this.#nextTurn(() => this.#session ? drained.resolve() : this.#stop()));
     } else if (!this.#session && this.#policy.isServer && !connection.hasInput) {

@@ -400,3 +400,14 @@ test(
   EPOLL,
   noEpoll,
 );
+
+test("tasks that follow each other through promises let Deno poll its sockets", async (t) => {
+  const { server, client, atServer } = await t.pair();
+  let tasks = 0;
+  for (; atServer.length === 0 && tasks < 3000; tasks++) {
+    await new Promise<void>((resolve) => server.eventLoop.execute(resolve));
+    block(0.1);
+    if (tasks === 300) client.writeAndFlush(Uint8Array.of(1));
+  }
+  assert(tasks < 2000, `${tasks} tasks ran first`);
+});

@@ -3,6 +3,7 @@ import { builtIn } from "../_node.ts";
 import type { KeyedChain } from "../_provider.ts";
 import { parsing, SslError } from "../errors.ts";
 import { tryCertificate } from "./_certificate.ts";
+import { DerReader, SEQUENCE } from "./_der.ts";
 
 /** PEM text, or the bytes of a PEM file. */
 export type Pem = string | Uint8Array;
@@ -79,7 +80,7 @@ export function hasRevocationList(pem: Pem): boolean {
 /** Revocation lists as DER. Authorities publish them in that form, so it is taken too. */
 export function readRevocationLists(list: Pem): Uint8Array[] {
   const what = "revocation list";
-  if (looksLikeDer(list)) return [Uint8Array.from(list)];
+  if (looksLikeDer(list)) return parsing(what, () => new DerReader(list).rest(SEQUENCE).map(({ bytes }) => bytes));
   const blocks = blocksOf(list, what);
   const found = blocks.filter(({ label }) => label === "X509 CRL");
   if (found.length === 0) throw new SslError(`Cannot read the ${what}: it holds a ${blocks[0].label} and no X509 CRL`);

@@ -171,11 +171,14 @@ testHole(
     const by = root,
       odd = pki.issue("odd", `${CA}\nnsCertType=DER:0500`, { by: middle }),
       stranger = pki.issue("stranger", CA);
+    const lower = pki.issue("lower", CA, { by: middle }), lowest = pki.issue("lowest", CA, { by: lower });
     const cases: [Issued, Issued[], RegExp][] = [
       [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by }), [], /^ok \| ok \| resumed$/],
       [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by: middle }), [middle], /^(.*may not sign for.*){3}$/],
       [pki.issue("a", `${SAN}\nkeyUsage=nonRepudiation`, { by, key: "RSA-2048" }), [], /^(.*another purpose.*){3}$/],
       [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by: odd }), [odd, middle], /^(.*cannot be checked.*){3}$/],
+      [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by: lowest }), [lowest, lower, middle], /may not sign for/],
+      [pki.issue("svc.test", "basicConstraints=CA:FALSE", { by }), [middle], /^ok/],
       [pki.issue("a", "subjectAltName=DNS:other.test", { by }), [], /^(.*another name.*){3}$/],
       [pki.issue("a", `${SAN}\nextendedKeyUsage=clientAuth`, { by }), [], /another purpose/],
       [pki.issue("a", `${SAN}\nbasicConstraints=CA:TRUE`, { by }), [], /CA:TRUE.*trust\(\)/],
@@ -215,9 +218,10 @@ testHole("a known server that turns bad is refused, and then for its true reason
   assertMatch(lines[1], /^ok \| .*ProtocolVersion/);
 });
 
-testHole("a known server's sessions end with its certificate", async (t, pki) => {
+testHole("a known server's sessions end with a certificate of its chain", async (t, pki) => {
   const root = pki.issue("root", CA), end = new Date(Date.now() + 5000);
-  const { address } = await sServer(t, ...presenting(t, pki.issue("a", SAN, { by: root, dates: [new Date(0), end] })));
+  const middle = pki.issue("middle", CA, { by: root, dates: [new Date(0), end] });
+  const { address } = await sServer(t, ...presenting(t, pki.issue("a", SAN, { by: middle }), [middle]));
   const expiry = `while (Date.now() < ${
     end.getTime() + 1000
   }) await new Promise((resolve) => setTimeout(resolve, 50));`;

@@ -158,3 +158,22 @@ test("a handshake that times out with no input names the handlers before it", as
   channel.advanceTimeBy(10_000);
   assertMatch(`${await probe.failed()}`, /timed out after 10000 ms; if Bytes\S* took its bytes.*addFirst/);
 });
+
+testPeer("a client declines to renegotiate", async (t, pki) => {
+  const own = pki.issue("a", SAN);
+  await using server = new Child([
+    "openssl",
+    "s_server",
+    "-accept",
+    "127.0.0.1:0",
+    "-tls1_2",
+    "-msg",
+    ...presenting(t, own),
+  ]);
+  const port = Number((await server.match(/ACCEPT \S+:(\d+)\n/))[1]),
+    tls = t.tls.trusting(own).build().newHandler("svc.test");
+  await t.client(({ pipeline }) => pipeline.addLast(tls, new Probe())).connect("127.0.0.1", port);
+  await server.match(/Secure Renegotiation/);
+  await server.send("r\n");
+  assertEquals((await server.match(/HelloRequest[^]*?(no_renegotiation|ClientHello)/))[1], "no_renegotiation");
+});

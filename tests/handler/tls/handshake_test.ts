@@ -335,3 +335,46 @@ testTls("a peer that takes output as fast as it comes does not keep the thread",
   }
   client.abort();
 });
+
+/** Connects, and holds the end of the handshake back until a message can go in the same packet. */
+async function sendWithHandshake(t: Scope, address: net.SocketAddress, text: string) {
+  const tls = t.tls.client.newHandler("localhost");
+  let flushes = 0;
+  const joiner: net.ChannelHandler = { flush: (ctx) => void (flushes++ === 0 && ctx.flush()) };
+  const channel = await t.client(({ pipeline }) => pipeline.addLast(joiner, tls, new Probe())).connect(address);
+  await tls.handshakeFuture;
+  channel.writeAndFlush(utf8(text));
+  await turns(1);
+  channel.pipeline.remove(joiner);
+  return channel.flush();
+}
+
+testTls("a read() as the handshake ends is answered by what came with it, and by nothing more", async (t) => {
+  const probe = new Probe(), tls = t.tls.server.newHandler();
+  const address = await t.listen((channel) => {
+    channel.pipeline.addLast(tls, probe);
+    tls.handshakeFuture.addListener(() => {
+      channel.config.autoRead = false;
+      channel.read();
+    });
+  });
+  const client = await sendWithHandshake(t, address, "one");
+  await probe.received(3);
+  await client.writeAndFlush(utf8("two"));
+  await turns();
+  assertEquals(probe.text, "one");
+});
+
+testTls("a request that came with the handshake is handled before a shutdown", async (t) => {
+  const group = new net.EventLoopGroup(), probe = new Probe();
+  const { localAddress } = await new net.ServerBootstrap().group(group).channel(t.on.server).childHandler(
+    ({ pipeline }) => {
+      const tls = t.tls.server.newHandler();
+      pipeline.addLast(tls, probe);
+      tls.handshakeFuture.addListener(() => group.shutdownGracefully());
+    },
+  ).bind("127.0.0.1", 0);
+  await sendWithHandshake(t, localAddress, "request");
+  await group.terminationFuture;
+  assertEquals(probe.text, "request");
+});

@@ -61,7 +61,10 @@ test("no line of sessions outlives a certificate in the chain that began it", as
     presenting(t, pinned),
   ]] as const;
   await Promise.all(setUps.map(async ([trusted, flags]) => {
-    const server = await greeter(t, t.tls.serving().clientAuth("required").trust(trusted.certificate).build());
+    const server = await greeter(
+      t,
+      t.tls.serving().clientAuth(trusted === root ? "required" : "optional").trust(trusted.certificate).build(),
+    );
     const { address } = await sServer(t, ...flags), client = t.tls.trusting(trusted).build(), session = t.tempPath();
     const meet = async (...resuming: string[]) => {
       await sClient(server.address, ...flags, ...resuming, "-sess_out", session);

@@ -413,6 +413,11 @@ const CONSTRAINTS: SetUp[] = [
     make: under([`${CA}\nsubjectAltName=DNS:a.example`], {}, SAN, `${CA}\nnameConstraints=permitted;DNS:test`),
     verdict: OUTSIDE,
   },
+  {
+    name: "a leaf outside, with its root's subject",
+    make: constrained("permitted;DNS:corp.test", SAN, "/CN=root"),
+    verdict: OUTSIDE,
+  },
   { name: "every domain excluded", make: constrained("DER:3006a10430028200"), verdict: OUTSIDE },
   { name: "a permitted CN", make: constrained("permitted;DNS:test", NOT_AUTHORITY, "/CN=svc.test") },
   {
@@ -464,7 +469,10 @@ const CONSTRAINTS: SetUp[] = [
     make: constrained("permitted;email:.acme.test", SAN, "/CN=a/emailAddress=a@acme.test"),
     verdict: OUTSIDE,
   },
-  { name: "a permitted URI", make: constrained("permitted;URI:acme.test", `${SAN},URI:spiffe://acme.test/web`) },
+  {
+    name: "a permitted URI",
+    make: constrained("permitted;URI:acme.test", `${SAN},URI:spiffe://acme.test/web,URI:https://acme.test:8443`),
+  },
   {
     name: "a URI outside",
     make: constrained("permitted;URI:acme.test", `${SAN},URI:spiffe://a.acme.test/web`),

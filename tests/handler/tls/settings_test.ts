@@ -213,8 +213,9 @@ testNative("revocation lists refuse what they list, and what they do not cover",
     [good, [ofRoot + ofMiddle], /^undefined$/],
     [bad, [ofRoot, der], /is revoked \(CN=bad/],
     [good, [ofRoot, ofMiddle], /^undefined$/, middle],
+    [bad, [Uint8Array.from([...Uint8Array.fromBase64(ofRoot.split("-----")[2]), ...der])], /is revoked/],
     [good, [ofMiddle], /no revocation list.*CN=middle/],
-    [good, [ofRoot, stale], /list for its chain has expired/],
+    [good, [ofRoot, stale], /list for its chain has expired.*issued by CN=middle/],
     [good, [pki.revocationList(root, [middle]), ofMiddle], /is revoked \(CN=middle/, middle],
   ];
   for (const [leaf, lists, outcome, alsoTrusted = root] of cases) {
@@ -239,21 +240,21 @@ testNative("revocation lists refuse what they list, and what they do not cover",
 testNative("exported keying material is what the peer derives", async (t) => {
   for (const version of ["-tls1_2", "-tls1_3"]) {
     const derived = Promise.withResolvers<Uint8Array[]>(), tls = t.tls.server.newHandler();
-    assertThrows(() => tls.exportKeyingMaterial("EXPORTER-test", 20), net.SslError, "await the handshake");
+    assertThrows(() => tls.exportKeyingMaterial("EXPORTER-é1", 20), net.SslError, "await the handshake");
     const address = await t.listen(async (channel) => {
       channel.pipeline.addLast(tls);
       await tls.handshakeFuture;
       derived.resolve(
-        [undefined, utf8("a"), utf8("")].map((context) => tls.exportKeyingMaterial("EXPORTER-test", 20, context)),
+        [undefined, utf8("a"), utf8("")].map((context) => tls.exportKeyingMaterial("EXPORTER-é1", 20, context)),
       );
       channel.close();
     });
-    const text = await sClient(address, version, "-keymatexport", "EXPORTER-test", "-keymatexportlen", "20");
+    const text = await sClient(address, version, "-keymatexport", "EXPORTER-é1", "-keymatexportlen", "20");
     const all = (await derived.promise).map((bytes) => bytes.toHex().toUpperCase());
     assert(text.includes(`Keying material: ${all[0]}\n`));
     assertEquals(new Set(all).size, version === "-tls1_2" ? 3 : 2); // TLS 1.3 takes no context for an empty one.
     await tls.handshakeFuture.channel.closeFuture;
-    assertThrows(() => tls.exportKeyingMaterial("EXPORTER-test", 20), net.SslError, "TLS has ended");
+    assertThrows(() => tls.exportKeyingMaterial("EXPORTER-é1", 20), net.SslError, "TLS has ended");
   }
 });
 
