@@ -11,9 +11,9 @@ import { Deadline } from "../../internal/deadline.ts";
 import { codeOf, messageOf } from "../../internal/errors.ts";
 import { nextTurn } from "../../internal/immediate.ts";
 import { joinHostPort } from "../../internal/ip.ts";
-import { Queue } from "../../internal/queue.ts";
 import { Connection, type Policy } from "./_connection.ts";
 import { checkPlacement, checkStarvation, placementHint } from "./_placement.ts";
+import { Plaintext } from "./_plaintext.ts";
 import type { EngineEvents, Session, TlsVersion } from "./_provider.ts";
 import { RecordWriter } from "./_record_writer.ts";
 import { failure, SslError, SslHandshakeError } from "./errors.ts";
@@ -59,11 +59,11 @@ export class SslHandler implements ChannelHandler {
     }
 
     passOn(): boolean {
-      return this.#tls.#passOn();
+      return this.#tls.#plaintext.passOn();
     }
 
     takeInput(): unknown[] {
-      return this.#tls.#decrypted.takeAll();
+      return this.#tls.#plaintext.takeAll();
     }
 
     inputEnded(end: InputEnd): Promise<void> | undefined {
@@ -83,8 +83,7 @@ export class SslHandler implements ChannelHandler {
     }
 
     plaintext(bytes: ByteBuf): void {
-      this.#tls.#decrypted.push(bytes);
-      this.#tls.#offerPlaintext();
+      this.#tls.#plaintext.add(bytes);
     }
 
     ended(): void {
@@ -100,9 +99,9 @@ export class SslHandler implements ChannelHandler {
   readonly #policy: Policy;
   readonly #host: string | undefined;
   readonly #port: number | undefined;
-  readonly #decrypted = new Queue<ByteBuf>();
   #ctx!: ChannelHandlerContext;
   #control!: StageControl;
+  #plaintext!: Plaintext;
   #writer!: RecordWriter;
   #handshake: ChannelPromise | undefined;
   #connection: Connection | undefined;
@@ -111,15 +110,10 @@ export class SslHandler implements ChannelHandler {
   #isStopped = false;
   /** Why the engine has stopped. For a close it is made only if something has to fail. */
   #stopCause: Error | undefined;
-  /** For one turn, plaintext is kept back for the code that awaited the handshake, which may be about to add handlers. */
-  #isGated = false;
-  #pause: Disposable | undefined;
   /** Whether the engine has had the peer's close_notify, or the end of the stream. */
   #hasEnded = false;
   /** Settles once the engine has given its last plaintext, while the socket's end of input waits for that. */
   #drained: PromiseWithResolvers<void> | undefined;
-  /** Whether plaintext came out of the current batch of reads. `feeding` lasts for one read. */
-  #batch: "empty" | "feeding" | "passed" = "empty";
 
   /** Handlers come from a context. @internal */
   constructor(policy: object, host: string | undefined, port: number | undefined) {
@@ -193,6 +187,7 @@ export class SslHandler implements ChannelHandler {
     this.#ctx = ctx;
     this.#writer = new RecordWriter(ctx, this.#callbacks);
     this.#control = ctx.attach(this.#callbacks);
+    this.#plaintext = new Plaintext(ctx, this.#control);
     this.#control.activity = "handshaking";
     checkPlacement(ctx, this.#policy);
     if (ctx.channel.isActive) {
@@ -213,7 +208,7 @@ export class SslHandler implements ChannelHandler {
   /** Decrypts. */
   channelRead(_ctx: ChannelHandlerContext, message: unknown): void {
     if (this.#isStopped || this.#hasEnded) return discard(message);
-    if (this.#batch === "empty") this.#batch = "feeding";
+    this.#plaintext.beginRead();
     try {
       if (message instanceof ByteBuf || message instanceof Uint8Array) return this.#connection!.feed(message);
       discard(message);
@@ -221,16 +216,14 @@ export class SslHandler implements ChannelHandler {
     } catch (error) {
       this.#fail(error);
     } finally {
-      if (this.#batch === "feeding") this.#batch = "empty";
+      this.#plaintext.endRead();
     }
   }
 
   /** Ends the batch, if any plaintext came out of it. */
   channelReadComplete(ctx: ChannelHandlerContext): void {
     if (this.#policy.isServer && this.#connection?.hasInput === false) checkStarvation(ctx, this.#policy);
-    if (this.#batch !== "passed") return;
-    this.#batch = "empty";
-    ctx.fireChannelReadComplete();
+    this.#plaintext.endBatch();
   }
 
   /** Fails whatever waits. */
@@ -249,7 +242,7 @@ export class SslHandler implements ChannelHandler {
 
   /** Passes the request on. The pipeline answers it from the plaintext at hand before it asks the socket. */
   read(ctx: ChannelHandlerContext): void {
-    if (this.#isGated) this.#offerPlaintext();
+    if (this.#plaintext.isGated) this.#plaintext.offer();
     ctx.read();
   }
 
@@ -316,7 +309,7 @@ export class SslHandler implements ChannelHandler {
   #engineEnded(): void {
     if (!this.#session) return this.#fail(failure("ECONNRESET", "it closed the connection"));
     this.#hasEnded = true;
-    if (!this.#isGated) this.#endInput();
+    if (!this.#plaintext.isGated) this.#endInput();
   }
 
   /** A good handshake is announced first, even if the damage came in the same read. */
@@ -330,7 +323,7 @@ export class SslHandler implements ChannelHandler {
     this.#session = session;
     this.#timeout?.[Symbol.dispose]();
     this.#timeout = undefined;
-    this.#isGated = true;
+    this.#plaintext.closeGate();
     this.#control.activity = "idle";
     // Out of the engine's call stack, which takes no writes from inside its own callbacks.
     ctx.execute(() => this.#announceSession());
@@ -342,34 +335,9 @@ export class SslHandler implements ChannelHandler {
     this.#handshake!.trySuccess();
     this.#ctx.fireUserEventTriggered(new SslHandshakeCompletionEvent());
     this.#nextTurn(() => {
-      this.#openGate();
+      this.#plaintext.openGate();
       if (this.#hasEnded && !this.#isStopped) this.#endInput();
     });
-  }
-
-  #offerPlaintext(): void {
-    if (this.#decrypted.length === 0) return;
-    if (this.#isGated) {
-      // A pause costs two system calls. It is needed only where the pipeline counts reads, and so must know of this input.
-      if (this.#ctx.channel.config.autoRead && !this.#pause) return;
-      this.#pause ??= this.#ctx.pauseReading();
-    }
-    this.#control.deliver();
-  }
-
-  #openGate(): void {
-    if (!this.#isGated) return;
-    this.#isGated = false;
-    this.#pause?.[Symbol.dispose]();
-    this.#pause = undefined;
-    this.#offerPlaintext();
-  }
-
-  #passOn(): boolean {
-    if (this.#decrypted.length === 0) return false;
-    if (this.#batch === "feeding") this.#batch = "passed";
-    this.#ctx.fireChannelRead(this.#decrypted.shift());
-    return this.#decrypted.length > 0;
   }
 
   #endInput(): void {
@@ -381,7 +349,7 @@ export class SslHandler implements ChannelHandler {
   #socketEnded(end: InputEnd): Promise<void> | undefined {
     const connection = this.#connection;
     const isCutOff = !end.isWhole && end.failure === undefined;
-    if (!connection || (isCutOff && !this.#isGated)) return undefined;
+    if (!connection || (isCutOff && !this.#plaintext.isGated)) return undefined;
     const drained = Promise.withResolvers<void>();
     this.#drained = drained;
     if (isCutOff) this.#hasEnded = true; // What came with the handshake still goes first.
@@ -437,9 +405,9 @@ export class SslHandler implements ChannelHandler {
     this.#timeout?.[Symbol.dispose]();
     this.#connection?.destroy();
     // Whoever checks the peer when the handshake succeeds must not get its data when that never happens.
-    if (!handshake.isSuccess) this.#decrypted.takeAll().forEach(discard);
+    if (!handshake.isSuccess) this.#plaintext.takeAll().forEach(discard);
     this.#control.activity = "idle";
-    this.#openGate();
+    this.#plaintext.openGate();
     this.#drained?.resolve();
     if (!handshake.isDone) {
       handshake.tryFailure(this.#cause);
