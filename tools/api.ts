@@ -9,7 +9,7 @@ type Doc = any;
 const cwd = fileURLToPath(new URL("..", import.meta.url));
 const SNAPSHOT = `${cwd}/api.txt`;
 /** The last holds the number accessors that ByteBuf inherits. */
-const ENTRIES = ["mod.ts", "channel/epoll/mod.ts", "handler/tls/openssl/mod.ts", "buffer/_number_accessors.ts"];
+const ENTRIES = ["mod.ts", "channel/epoll/mod.ts", "openssl/mod.ts", "buffer/_number_accessors.ts"];
 
 const list = (nodes: Doc[] = [], print = type, separator = ", "): string => nodes.map(print).join(separator);
 const angled = (nodes: Doc[] | undefined, print = type): string => nodes?.length ? `<${list(nodes, print)}>` : "";

@@ -18,7 +18,7 @@ cat >deno.json <<'END'
   "imports": {
     "@sluice/net": "./sluice/mod.ts",
     "@sluice/net/epoll": "./sluice/channel/epoll/mod.ts",
-    "@sluice/net/openssl": "./sluice/handler/tls/openssl/mod.ts"
+    "@sluice/net/openssl": "./sluice/openssl/mod.ts"
   }
 }
 END

@@ -12,6 +12,7 @@ const MAY_IMPORT: Record<string, string[]> = {
   bootstrap: ["channel", "resolver"],
   codec: ["buffer", "channel"],
   handler: ["buffer", "channel", "codec"],
+  openssl: ["buffer", "channel", "handler"],
 };
 
 const modules = Object.keys(MAY_IMPORT)
@@ -31,7 +32,6 @@ const modules = Object.keys(MAY_IMPORT)
   });
 
 const transportOf = (path: string) => /^channel\/(deno|epoll|embedded)\//.exec(path)?.[1];
-const isOpenSsl = (path: string) => path.startsWith("handler/tls/openssl/");
 
 Deno.test("imports point one way, and nothing but a transport's own files imports it", () => {
   assert(modules.length > 50);
@@ -39,7 +39,6 @@ Deno.test("imports point one way, and nothing but a transport's own files import
     imports.filter(({ target, isType }) => {
       const [from] = path.split("/"), [to] = target.split("/");
       if (target.startsWith("node:")) return !isType;
-      if (isOpenSsl(target) && !isOpenSsl(path)) return true;
       return ![from, "internal", ...MAY_IMPORT[from]].includes(to) ||
         ![undefined, transportOf(path)].includes(transportOf(target));
     }).map(({ target }) => `${path} -> ${target}`)
@@ -54,7 +53,7 @@ Deno.test("codecs and handlers use nothing private of channels and buffers, and 
   const channelTypes = modules.filter(({ path }) => path.startsWith("channel/")).flatMap(({ code }) =>
     [...code.matchAll(/^export (?:abstract )?(?:class|interface|type) (\w+)/gm)].map(([, name]) => name)
   );
-  const users = modules.filter(({ path }) => /^(codec|handler)\//.test(path));
+  const users = modules.filter(({ path }) => /^(codec|handler|openssl)\//.test(path));
   assert(users.length > 20 && channelTypes.includes("Core") && exported.includes("Channel"));
   const wrong = users.flatMap(({ path, code }) => [
     ...[...code.matchAll(/^(?:import|export) (?:type )?([^;]*?) from "(?:\.\.\/)+(?:channel|buffer)\/[^"]+";/gm)]
@@ -94,7 +93,7 @@ Deno.test("only a transport opens sockets, and only it and the OpenSSL provider 
     modules.filter(({ path, code }) => !transportOf(path) && /Deno\.(listen|connect|dlopen)/.test(code)).map((
       { path },
     ) => path),
-    ["handler/tls/openssl/_libssl.ts"],
+    ["openssl/_libssl.ts"],
   );
 });
 

@@ -1,9 +1,9 @@
-import { codeOf, messageOf } from "../../../internal/errors.ts";
-import type { KeyedChain, Pkcs12 } from "../_provider.ts";
-import { describe, keyMismatch } from "../_refusal.ts";
-import { parsing, SslError, unreadable, wrongPassphrase } from "../errors.ts";
-import { unpack } from "../node/_identity.ts";
-import { inChainOf } from "../x509/_certificate.ts";
+import type { KeyedChain, Pkcs12 } from "../handler/tls/_provider.ts";
+import { describe, keyMismatch } from "../handler/tls/_refusal.ts";
+import { parsing, SslError, unreadable, wrongPassphrase } from "../handler/tls/errors.ts";
+import { unpack } from "../handler/tls/node/_identity.ts";
+import { inChainOf } from "../handler/tls/x509/_certificate.ts";
+import { codeOf, messageOf } from "../internal/errors.ts";
 import { certificateBytes, check, cString, itemsOf, lib, parse, type Pointer } from "./_libssl.ts";
 
 const ADD_CHAIN_CERTIFICATE = 89;

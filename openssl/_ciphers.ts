@@ -1,5 +1,5 @@
-import type { Settings } from "../_provider.ts";
-import { SslError } from "../errors.ts";
+import type { Settings } from "../handler/tls/_provider.ts";
+import { SslError } from "../handler/tls/errors.ts";
 import { check, cString, itemsOf, lib, type Pointer, textAt } from "./_libssl.ts";
 
 export const TLS_1_3 = 0x304;

@@ -4,8 +4,8 @@
  *
  * @module
  */
-import "../../../internal/runtime.ts";
-import { providers, type SslProvider } from "../_provider.ts";
+import "../internal/runtime.ts";
+import { providers, type SslProvider } from "../handler/tls/_provider.ts";
 import { OpenSslContext } from "./_context.ts";
 import { load } from "./_libssl.ts";
 

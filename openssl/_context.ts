@@ -1,6 +1,6 @@
-import { messageOf } from "../../../internal/errors.ts";
-import type { Engine, EngineEvents, EngineFactory, Settings, Target } from "../_provider.ts";
-import { parsing } from "../errors.ts";
+import type { Engine, EngineEvents, EngineFactory, Settings, Target } from "../handler/tls/_provider.ts";
+import { parsing } from "../handler/tls/errors.ts";
+import { messageOf } from "../internal/errors.ts";
 import { callbacks } from "./_callbacks.ts";
 import { useCiphers } from "./_ciphers.ts";
 import { OpenSslEngine, WANTS_INPUT } from "./_engine.ts";

@@ -1,5 +1,5 @@
-import { versionFault } from "../../../internal/runtime.ts";
-import { failure, SslError } from "../errors.ts";
+import { failure, SslError } from "../handler/tls/errors.ts";
+import { versionFault } from "../internal/runtime.ts";
 import { SYMBOLS } from "./_symbols.ts";
 
 export type Pointer = Deno.PointerValue;

@@ -1,5 +1,5 @@
-import { describe, refusal, type RefusalCode } from "../_refusal.ts";
-import { failure } from "../errors.ts";
+import { describe, refusal, type RefusalCode } from "../handler/tls/_refusal.ts";
+import { failure } from "../handler/tls/errors.ts";
 import { bytesFrom, certificateBytes, lib, onLoad, type Pointer, serialize, textAt } from "./_libssl.ts";
 import { sessionDeadline } from "./_sessions.ts";
 

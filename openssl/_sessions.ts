@@ -1,6 +1,6 @@
-import { groupSecret } from "../../../internal/group_secret.ts";
-import { builtIn } from "../_node.ts";
-import type { Settings } from "../_provider.ts";
+import { builtIn } from "../handler/tls/_node.ts";
+import type { Settings } from "../handler/tls/_provider.ts";
+import { groupSecret } from "../internal/group_secret.ts";
 import { itemsOf, lib, type Pointer } from "./_libssl.ts";
 
 const DAY = 86_400_000;

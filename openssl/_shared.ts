@@ -1,4 +1,4 @@
-import { SslError } from "../errors.ts";
+import { SslError } from "../handler/tls/errors.ts";
 import { type Notes, running } from "./_callbacks.ts";
 import { check, empty, lib, type Pointer } from "./_libssl.ts";
 import { Owned } from "./_owned.ts";
