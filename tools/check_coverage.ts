@@ -1,6 +1,6 @@
 // usage: check_coverage.ts LCOV_FILE
 // Fails unless the tests ran at least 90% of the library's lines.
-const LIBRARY = /^SF:.*\/(bootstrap|buffer|channel|codec|handler|internal|resolver)\//m;
+const LIBRARY = /^SF:.*\/(bootstrap|buffer|channel|codec|handler|internal|openssl|resolver)\//m;
 const records = Deno.readTextFileSync(Deno.args[0]).split("end_of_record")
   .filter((record) => LIBRARY.test(record) && !/^SF:.*\/tests\//m.test(record));
 const sum = (field: string): number =>

@@ -1,9 +1,9 @@
 import { parseIp } from "../../internal/ip.ts";
-import { decodeLatin1 } from "../../internal/text.ts";
+import { decodeLatin1, escapeControls } from "../../internal/text.ts";
 import { builtIn } from "./_node.ts";
 import { type Certificate, tryCertificate } from "./x509/_certificate.ts";
 import type { Item } from "./x509/_der.ts";
-import { DIRECTORY, DNS, EMAIL, formatName, IP, URI } from "./x509/_names.ts";
+import { DIRECTORY, DNS, EMAIL, formatName, IP, readDirectory, URI } from "./x509/_names.ts";
 import { toPem } from "./x509/_pem.ts";
 
 /** The certificate that a peer presented. */
@@ -30,8 +30,11 @@ const TEXT_KINDS: Record<number, string> = { [DNS]: "DNS", [EMAIL]: "email", [UR
 /** Visible ASCII, without commas and quotes. */
 const PLAIN = /^[ !#-+\--~]*$/;
 
-function isPlain({ tag, content }: Item): boolean {
-  return tag in TEXT_KINDS ? PLAIN.test(decodeLatin1(content)) : tag !== DIRECTORY;
+function isPlain(name: Item): boolean {
+  if (name.tag !== DIRECTORY) return !(name.tag in TEXT_KINDS) || PLAIN.test(decodeLatin1(name.content));
+  // Another name in the list could begin only with a colon.
+  const directory = readDirectory(name);
+  return directory.isPlain && directory.attributes.every(([, text]) => !/:|^#/.test(text));
 }
 
 function formatAlternativeName(name: Item): string {
@@ -59,7 +62,7 @@ function show(certificate: Certificate): Shown {
   } catch {
     plain = undefined;
   }
-  const hasPlainNames = alternativeNames.every((name) => isPlain(name) || isPlainDirectory(name));
+  const hasPlainNames = alternativeNames.every(isPlain);
   return {
     subject: plain && subject.isPlain ? plain.subject : formatName(subject),
     issuer: plain && issuer.isPlain ? plain.issuer : formatName(issuer),
@@ -71,14 +74,20 @@ function show(certificate: Certificate): Shown {
   };
 }
 
-/** Another name in the list could begin only with a colon. */
-function isPlainDirectory({ tag, content }: Item): boolean {
-  return tag === DIRECTORY && !content.includes(0x3a);
+/** With no way to tell its values apart, each name is one line, and there are no alternative ones. */
+function showUnreadable(raw: Uint8Array): Shown {
+  const { subject, issuer, ...rest } = shownByDeno(raw);
+  return {
+    ...rest,
+    subject: escapeControls(subject ?? ""),
+    issuer: escapeControls(issuer ?? ""),
+    subjectAltName: undefined,
+  };
 }
 
 export function toPeerCertificate(raw: Uint8Array): PeerCertificate {
   const certificate = tryCertificate(raw);
   const digest = builtIn("node:crypto").createHash("sha256").update(raw).digest("hex");
   const fingerprint256 = digest.toUpperCase().replace(/(..)(?!$)/g, "$1:");
-  return { ...certificate ? show(certificate) : shownByDeno(raw), fingerprint256, pem: toPem(raw) };
+  return { ...certificate ? show(certificate) : showUnreadable(raw), fingerprint256, pem: toPem(raw) };
 }

@@ -11,7 +11,7 @@ import {
   OCTET_STRING,
   SEQUENCE,
 } from "./_der.ts";
-import { type Name, readName } from "./_names.ts";
+import { DIRECTORY, type Name, NAME_KINDS, readDirectory, readName } from "./_names.ts";
 
 export const KEY_USAGE = "2.5.29.15";
 export const ALTERNATIVE_NAMES = "2.5.29.17";
@@ -101,6 +101,11 @@ export class Certificate {
     this.netscapeType = this.#bits(NETSCAPE_TYPE);
     this.purposes = this.#inside(EXTENDED_KEY_USAGE)?.rest().map(({ bytes }) => new DerReader(bytes).objectId());
     this.alternativeNames = this.#inside(ALTERNATIVE_NAMES)?.rest() ?? [];
+    for (const name of this.alternativeNames) {
+      // Deno would show a name with an odd tag as a real one, although no constraint has applied to it.
+      if (!NAME_KINDS.includes(name.tag)) throw new RangeError("it has a name of no known kind");
+      if (name.tag === DIRECTORY) readDirectory(name);
+    }
     const names = this.#inside(NAME_CONSTRAINTS);
     if (!names) return;
     this.permitted = readSubtrees(names.optional(0xa0));

@@ -2,7 +2,7 @@ import { toAsciiName } from "../../../internal/ip.ts";
 import { decodeLatin1 } from "../../../internal/text.ts";
 import type { RefusalCode } from "../_refusal.ts";
 import type { Certificate } from "./_certificate.ts";
-import { DerReader, type Item, SEQUENCE } from "./_der.ts";
+import { DerReader, type Item } from "./_der.ts";
 import {
   COMMON_NAME,
   DIRECTORY,
@@ -11,7 +11,7 @@ import {
   EMAIL_ADDRESS,
   IP,
   OTHER,
-  readName,
+  readDirectory,
   textOf,
   URI,
   valuesOf,
@@ -24,8 +24,9 @@ const INTERNATIONAL_EMAIL = "1.3.6.1.5.5.7.8.9";
 /** A name or a subtree, as text in which those of its kind can be compared. */
 type Entry = readonly [kind: number, text: string];
 
-function toEntry({ tag, content }: Item): Entry {
-  if (tag === DIRECTORY) return [tag, readName(new DerReader(content).last(SEQUENCE).content).key];
+function toEntry(item: Item): Entry {
+  const { tag, content } = item;
+  if (tag === DIRECTORY) return [tag, readDirectory(item).key];
   const other = new DerReader(content);
   if (tag === OTHER && other.objectId() === INTERNATIONAL_EMAIL) {
     const mailbox = textOf(other.enter(0xa0).last()) ?? "";

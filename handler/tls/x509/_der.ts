@@ -114,7 +114,7 @@ export function numberOf({ content }: Item): number {
 /** Whether an item's length is written in the fewest bytes, and in no more than two. */
 export function hasShortestLength({ bytes, content }: Item): boolean {
   const { length } = content;
-  return length < 0x10000 && bytes.length - length === (length < 0x80 ? 2 : length < 0x100 ? 3 : 4);
+  return length < 0xffff && bytes.length - length === (length < 0x80 ? 2 : length < 0x100 ? 3 : 4);
 }
 
 /** Whether that holds for an item and for all that are nested in it. */

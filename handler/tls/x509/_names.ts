@@ -11,6 +11,7 @@ export const DNS = 0x82;
 export const DIRECTORY = 0xa4;
 export const URI = 0x86;
 export const IP = 0x87;
+export const NAME_KINDS: readonly number[] = [OTHER, EMAIL, DNS, 0xa3, DIRECTORY, 0xa5, URI, IP, 0x88];
 
 const UTF8_STRING = 12;
 const UNIVERSAL_STRING = 28;
@@ -20,6 +21,8 @@ const BYTE_STRINGS = [19, 20, 22, 26];
 
 const SHORT_NAMES: Record<string, string> = {
   [COMMON_NAME]: "CN",
+  "0.9.2342.19200300.100.1.25": "DC",
+  "2.5.4.5": "serialNumber",
   "2.5.4.6": "C",
   "2.5.4.7": "L",
   "2.5.4.8": "ST",
@@ -65,14 +68,20 @@ export function readName(content: Uint8Array): Name {
       const type = reader.objectId();
       const value = reader.last();
       const text = textOf(value);
-      if (text === undefined) return `${type}#${value.bytes.toHex()}`;
-      attributes.push([type, text]);
-      isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING && escapeValue(text) === text;
-      return `${type}=${fold(text)}`;
+      const hex = text === undefined ? `#${value.bytes.toHex()}` : "";
+      const shown = text ?? decodeLatin1(value.content);
+      attributes.push([type, text ?? hex]);
+      isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING && escapeValue(shown) === shown;
+      return text === undefined ? type + hex : `${type}=${fold(text)}`;
     });
     return JSON.stringify(keys.sort());
   });
   return { key: parts.join(""), attributes, isPlain };
+}
+
+/** The name in a `GeneralName` of that kind. */
+export function readDirectory({ content }: Item): Name {
+  return readName(new DerReader(content).last(SEQUENCE).content);
 }
 
 export function valuesOf({ attributes }: Name, type: string): string[] {

@@ -6,6 +6,7 @@ import tls from "node:tls";
 import { assert, assertEquals, assertMatch } from "@std/assert";
 import * as net from "@sluice/net";
 import { Authority, CA, pems, SAN } from "../../support/authority.ts";
+import { utf8 } from "../../support/bytes.ts";
 import { type Issued, noOpenssl } from "../../support/pki.ts";
 import { Child, script } from "../../support/process.ts";
 import { DENO, identity, type Scope, test } from "../../support/scope.ts";
@@ -244,4 +245,14 @@ testHole("a spare that cannot be read is left out", async (t, pki) => {
   const { address } = await bareServer(t, { cert: leaf.certificate + junk, key: leaf.privateKey });
   assertEquals(await refusalOf(t, address, root.certificate), "undefined");
   assertMatch((await withDenoRoots(pki, [root], [address]))[0], /^(ok|SslHandshakeError).* \| .* \| /);
+});
+
+testHole("Deno shows a name with an odd tag as a real one, and no constraint applies to it", async (t, pki) => {
+  const root = pki.issue("root", `${CA}\nnameConstraints=permitted;DNS:svc.test`);
+  const leaf = pki.issue("leaf", `subjectAltName=DER:300d8208${utf8("svc.test").toHex()}a20161`, { by: root });
+  assertEquals(new X509Certificate(leaf.certificate).subjectAltName, "DNS:svc.test, DNS:a");
+  const { address } = await bareServer(t, { cert: leaf.certificate, key: leaf.privateKey });
+  assertMatch(await refusalOf(t, address, root.certificate), /badly encoded/);
+  const { tls } = await visit(t, address, t.tls.forClient().dangerouslyDisableCertificateVerification().build());
+  assertEquals([tls.peerCertificate!.subject, tls.peerCertificate!.subjectAltName], ["CN=leaf", undefined]);
 });

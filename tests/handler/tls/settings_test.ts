@@ -1,7 +1,8 @@
 // Identities in every form, and the settings that not every provider has.
+import { Buffer } from "node:buffer";
 import { assert, assertEquals, assertMatch, assertThrows } from "@std/assert";
 import * as net from "@sluice/net";
-import { Authority, CA, type KeyType, pems, SAN } from "../../support/authority.ts";
+import { altered, Authority, CA, type KeyType, pems, SAN } from "../../support/authority.ts";
 import { utf8 } from "../../support/bytes.ts";
 import { type Issued, noOpenssl, openssl } from "../../support/pki.ts";
 import { LIKE_ENDS, noLibssl } from "../../support/providers.ts";
@@ -355,4 +356,16 @@ testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
     "IP Address:::1",
     "othername:<unsupported>",
   ]);
+  const numeric = altered(
+    own,
+    own,
+    (fields) => Buffer.from(fields.toString("hex").replaceAll("0c0a780a", "120a780a"), "hex"),
+  );
+  const other = await visit(
+    t,
+    (await sServer(t, ...presenting(t, numeric))).address,
+    t.tls.trusting(numeric).build(),
+    "svc.test",
+  );
+  assertMatch(other.tls.peerCertificate!.subject, /^OU=#120a780a\w+\nO=.*\nCN=bob$/);
 });
