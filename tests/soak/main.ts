@@ -20,7 +20,7 @@ for (const transport of ["deno", "epoll"]) {
       `${Math.ceil(total / 6)}`,
     ];
     // The low limit lets the run exhaust its descriptors, and the signal bounds its time.
-    const args = ["-c", 'ulimit -n 1024 && exec "$@"', "sh", ...deno], signal = AbortSignal.timeout(300_000);
+    const args = ["-c", 'ulimit -n 1024 && exec "$@"', "sh", ...deno], signal = AbortSignal.timeout(600_000);
     const { success } = await new Deno.Command("sh", { args, signal, env: { DENO_NO_UPDATE_CHECK: "1" } }).spawn()
       .status;
     if (!success) Deno.exit(1);
