@@ -12,7 +12,7 @@ export interface PeerCertificate {
   readonly subject: string;
   /** The issuer, in the same form. */
   readonly issuer: string;
-  /** The alternative names, such as `DNS:localhost, IP Address:127.0.0.1`. One with a comma is a JSON string. */
+  /** The alternative names, such as `DNS:localhost, IP Address:127.0.0.1`. None holds the start of another. */
   readonly subjectAltName: string | undefined;
   /** When it became valid. */
   readonly notBefore: Date;
@@ -32,9 +32,9 @@ const PLAIN = /^[ !#-+\--~]*$/;
 
 function isPlain(name: Item): boolean {
   if (name.tag !== DIRECTORY) return !(name.tag in TEXT_KINDS) || PLAIN.test(decodeLatin1(name.content));
-  // Another name in the list could begin only with a colon.
+  // Another name in the list could begin only with a comma and a colon, which hex may hide.
   const directory = readDirectory(name);
-  return directory.isPlain && directory.attributes.every(([, text]) => !/:|^#/.test(text));
+  return directory.isPlain && directory.attributes.every(([, text]) => !/,.*:|^#[\da-f]+$/s.test(text));
 }
 
 function formatAlternativeName(name: Item): string {
@@ -50,7 +50,8 @@ function formatAlternativeName(name: Item): string {
 
 function shownByDeno(raw: Uint8Array): Shown {
   const { subject, issuer, subjectAltName, validFrom, validTo } = new (builtIn("node:crypto").X509Certificate)(raw);
-  return { subject, issuer, subjectAltName, notBefore: new Date(validFrom), notAfter: new Date(validTo) };
+  const dates = { notBefore: new Date(validFrom), notAfter: new Date(validTo) };
+  return { subject: subject ?? "", issuer: issuer ?? "", subjectAltName, ...dates };
 }
 
 /** Deno escapes nothing, so one value could pass for several, and it throws for some good certificates. */
@@ -77,12 +78,7 @@ function show(certificate: Certificate): Shown {
 /** With no way to tell its values apart, each name is one line, and there are no alternative ones. */
 function showUnreadable(raw: Uint8Array): Shown {
   const { subject, issuer, ...rest } = shownByDeno(raw);
-  return {
-    ...rest,
-    subject: escapeControls(subject ?? ""),
-    issuer: escapeControls(issuer ?? ""),
-    subjectAltName: undefined,
-  };
+  return { ...rest, subject: escapeControls(subject), issuer: escapeControls(issuer), subjectAltName: undefined };
 }
 
 export function toPeerCertificate(raw: Uint8Array): PeerCertificate {

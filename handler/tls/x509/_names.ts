@@ -14,6 +14,7 @@ export const IP = 0x87;
 export const NAME_KINDS: readonly number[] = [OTHER, EMAIL, DNS, 0xa3, DIRECTORY, 0xa5, URI, IP, 0x88];
 
 const UTF8_STRING = 12;
+const NUMERIC_STRING = 18;
 const UNIVERSAL_STRING = 28;
 const BMP_STRING = 30;
 /** Printable, Teletex, IA5 and Visible strings. */
@@ -56,7 +57,7 @@ function fold(text: string): string {
 }
 
 function escapeValue(text: string): string {
-  return escapeControls(text).replaceAll(" + ", " \\+ ");
+  return escapeControls(text).replace(/(?<= )\+(?= )/g, "\\+");
 }
 
 export function readName(content: Uint8Array): Name {
@@ -70,7 +71,8 @@ export function readName(content: Uint8Array): Name {
       const text = textOf(value);
       const hex = text === undefined ? `#${value.bytes.toHex()}` : "";
       const shown = text ?? decodeLatin1(value.content);
-      attributes.push([type, text ?? hex]);
+      // A numeric string reads as text, though OpenSSL matches it by its bytes.
+      attributes.push([type, text ?? (value.tag === NUMERIC_STRING ? shown : hex)]);
       isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING && escapeValue(shown) === shown;
       return text === undefined ? type + hex : `${type}=${fold(text)}`;
     });

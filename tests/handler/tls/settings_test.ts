@@ -340,7 +340,7 @@ test(
 testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
   const names =
     "subjectAltName=@names\n[names]\nDNS=svc.test\nURI=a://b, URI:a://admin\nIP.1=10.0.0.1\nIP.2=::1\nRID=1.2.3";
-  const own = pki.issue("a", names, { subject: "/OU=x\nCN=admin/O=y \\+ CN=root/CN=bob" });
+  const own = pki.issue("a", names, { subject: "/OU=x\nCN=admin/O=y \\+ \\+ CN=root/CN=bob" });
   const { tls } = await visit(
     t,
     (await sServer(t, ...presenting(t, own))).address,
@@ -348,7 +348,7 @@ testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
     "svc.test",
   );
   const { subject, issuer, subjectAltName } = tls.peerCertificate!;
-  assertEquals([subject.split("\n"), issuer], [["OU=x\\nCN=admin", "O=y \\+ CN=root", "CN=bob"], subject]);
+  assertEquals([subject.split("\n"), issuer], [["OU=x\\nCN=admin", "O=y \\+ \\+ CN=root", "CN=bob"], subject]);
   assertEquals(subjectAltName!.split(", "), [
     "DNS:svc.test",
     'URI:"a://b\\u002c URI:a://admin"',
@@ -367,5 +367,26 @@ testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
     t.tls.trusting(numeric).build(),
     "svc.test",
   );
-  assertMatch(other.tls.peerCertificate!.subject, /^OU=#120a780a\w+\nO=.*\nCN=bob$/);
+  assertEquals(other.tls.peerCertificate!.subject, subject);
 });
+
+testBoth(
+  "an empty subject is empty text, and a directory name is shown unless it could pass for two",
+  async (t, pki) => {
+    const by = pki.issue("root", CA);
+    const shown = {
+      "id:4946": "DirName:O=id:4946",
+      "#1 store": "DirName:O=#1 store",
+      "a, DNS:b": "DirName:<unsupported>",
+    };
+    for (const [value, expected] of Object.entries(shown)) {
+      const names = `subjectAltName=critical,DNS:svc.test,dirName:dir\n[dir]\nO="${value}"`;
+      const server = await sServer(t, ...presenting(t, pki.issue("a", names, { by, subject: "/" })));
+      const { tls } = await visit(t, server.address, t.tls.trusting(by).build(), "svc.test");
+      assertEquals([tls.peerCertificate!.subject, tls.peerCertificate!.subjectAltName], [
+        "",
+        `DNS:svc.test, ${expected}`,
+      ]);
+    }
+  },
+);
