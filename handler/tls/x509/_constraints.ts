@@ -8,8 +8,8 @@ import {
   DIRECTORY,
   DNS,
   EMAIL,
-  EMAIL_ADDRESS,
   IP,
+  mailboxesOf,
   OTHER,
   readDirectory,
   textOf,
@@ -46,7 +46,7 @@ export function hostsInCommonName({ alternativeNames, subject }: Certificate): E
 export function namesOf({ alternativeNames, subject }: Certificate): Entry[] {
   const names = alternativeNames.map(toEntry);
   if (subject.key !== "") names.push([DIRECTORY, subject.key]);
-  return names.concat(valuesOf(subject, EMAIL_ADDRESS).map((address) => [EMAIL, address]));
+  return names.concat(mailboxesOf(subject).map((address) => [EMAIL, address]));
 }
 
 /** A subtree with a leading dot is every host under it. One without is that host alone. */

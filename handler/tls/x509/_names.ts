@@ -2,7 +2,7 @@ import { decodeLatin1, escapeControls } from "../../../internal/text.ts";
 import { DerReader, type Item, SEQUENCE, SET } from "./_der.ts";
 
 export const COMMON_NAME = "2.5.4.3";
-export const EMAIL_ADDRESS = "1.2.840.113549.1.9.1";
+const EMAIL_ADDRESS = "1.2.840.113549.1.9.1";
 
 /** The tags of the kinds of `GeneralName` (RFC 5280, 4.2.1.6). */
 export const OTHER = 0xa0;
@@ -15,10 +15,11 @@ export const NAME_KINDS: readonly number[] = [OTHER, EMAIL, DNS, 0xa3, DIRECTORY
 
 const UTF8_STRING = 12;
 const NUMERIC_STRING = 18;
+const IA5_STRING = 22;
 const UNIVERSAL_STRING = 28;
 const BMP_STRING = 30;
 /** Printable, Teletex, IA5 and Visible strings. */
-const BYTE_STRINGS = [19, 20, 22, 26];
+const BYTE_STRINGS = [19, 20, IA5_STRING, 26];
 
 const SHORT_NAMES: Record<string, string> = {
   [COMMON_NAME]: "CN",
@@ -32,11 +33,13 @@ const SHORT_NAMES: Record<string, string> = {
   [EMAIL_ADDRESS]: "emailAddress",
 };
 
+type Attribute = readonly [type: string, text: string, tag: number];
+
 /** A subject or an issuer. */
 export interface Name {
   /** Equal for names that match. It begins with the key of each name that this one lies under. */
   readonly key: string;
-  readonly attributes: readonly [type: string, text: string][];
+  readonly attributes: readonly Attribute[];
   /** Whether every value is simple text, in which nothing could pass for the start of another. */
   readonly isPlain: boolean;
 }
@@ -56,12 +59,13 @@ function fold(text: string): string {
   return text.replace(/[A-Z]+/g, (upper) => upper.toLowerCase()).split(/[\t-\r ]+/).filter(Boolean).join(" ");
 }
 
+/** Values in a set are joined by a plus between spaces, so the space after one may come from outside. */
 function escapeValue(text: string): string {
-  return escapeControls(text).replace(/(?<= )\+(?= )/g, "\\+");
+  return escapeControls(text).replace(/(?<= )\+(?= |$)/g, "\\+");
 }
 
 export function readName(content: Uint8Array): Name {
-  const attributes: [string, string][] = [];
+  const attributes: Attribute[] = [];
   let isPlain = true;
   const parts = new DerReader(content).rest(SET).map((set) => {
     const keys = new DerReader(set.content).rest(SEQUENCE).map((pair) => {
@@ -72,7 +76,7 @@ export function readName(content: Uint8Array): Name {
       const hex = text === undefined ? `#${value.bytes.toHex()}` : "";
       const shown = text ?? decodeLatin1(value.content);
       // A numeric string reads as text, though OpenSSL matches it by its bytes.
-      attributes.push([type, text ?? (value.tag === NUMERIC_STRING ? shown : hex)]);
+      attributes.push([type, text ?? (value.tag === NUMERIC_STRING ? shown : hex), value.tag]);
       isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING && escapeValue(shown) === shown;
       return text === undefined ? type + hex : `${type}=${fold(text)}`;
     });
@@ -88,6 +92,11 @@ export function readDirectory({ content }: Item): Name {
 
 export function valuesOf({ attributes }: Name, type: string): string[] {
   return attributes.filter(([other]) => other === type).map(([, text]) => text);
+}
+
+/** An address in another type of string than IA5 is malformed, and comes out empty. */
+export function mailboxesOf({ attributes }: Name): string[] {
+  return attributes.filter(([type]) => type === EMAIL_ADDRESS).map(([, text, tag]) => tag === IA5_STRING ? text : "");
 }
 
 /** One attribute a line. */

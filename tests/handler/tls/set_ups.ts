@@ -67,6 +67,7 @@ const replacing = (base: SetUp["make"], from: string, to: string) =>
   but(base, ({ leaf, trusted }) => ({
     leaf: altered(leaf, trusted[0], (fields) => Buffer.from(fields.toString("hex").replace(from, to), "hex")),
   }));
+const WITH_MAILBOX = constrained("permitted;email:acme.test", SAN, "/CN=a/emailAddress=a@acme.test");
 const NOT_AUTHORITY = "basicConstraints=CA:FALSE";
 const PSS = ["-sigopt", "rsa_padding_mode:pss"];
 const IN_ACME = "permitted;dirName:acme\n[acme]\nO=Acme";
@@ -467,6 +468,21 @@ const CONSTRAINTS: SetUp[] = [
   {
     name: "a subject's mailbox outside",
     make: constrained("permitted;email:.acme.test", SAN, "/CN=a/emailAddress=a@acme.test"),
+    verdict: OUTSIDE,
+  },
+  { name: "a subject's permitted mailbox", make: WITH_MAILBOX },
+  ...["0c", "12"].map((tag) => ({
+    name: `a subject's mailbox with the tag ${tag}`,
+    make: replacing(WITH_MAILBOX, "160b6140", `${tag}0b6140`),
+    verdict: /cannot be checked/,
+  })),
+  {
+    name: "a numeric CN outside",
+    make: replacing(
+      constrained("permitted;DNS:test", "subjectAltName=IP:10.0.0.1", "/CN=svc.test/CN=10.1"),
+      "0c0431302e31",
+      "120431302e31",
+    ),
     verdict: OUTSIDE,
   },
   {

@@ -340,7 +340,7 @@ test(
 testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
   const names =
     "subjectAltName=@names\n[names]\nDNS=svc.test\nURI=a://b, URI:a://admin\nIP.1=10.0.0.1\nIP.2=::1\nRID=1.2.3";
-  const own = pki.issue("a", names, { subject: "/OU=x\nCN=admin/O=y \\+ \\+ CN=root/CN=bob" });
+  const own = pki.issue("a", names, { subject: "/OU=x\nCN=admin/O=y \\+ \\+ CN=root/CN=bob \\++OU=the office" });
   const { tls } = await visit(
     t,
     (await sServer(t, ...presenting(t, own))).address,
@@ -348,7 +348,12 @@ testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
     "svc.test",
   );
   const { subject, issuer, subjectAltName } = tls.peerCertificate!;
-  assertEquals([subject.split("\n"), issuer], [["OU=x\\nCN=admin", "O=y \\+ \\+ CN=root", "CN=bob"], subject]);
+  assertEquals([subject.split("\n"), issuer], [[
+    "OU=x\\nCN=admin",
+    "O=y \\+ \\+ CN=root",
+    "CN=bob \\+",
+    "OU=the office",
+  ], subject]);
   assertEquals(subjectAltName!.split(", "), [
     "DNS:svc.test",
     'URI:"a://b\\u002c URI:a://admin"',
