@@ -40,8 +40,9 @@ function isPlain(name: Item): boolean {
 function formatAlternativeName(name: Item): string {
   const { tag, content } = name;
   if (tag === IP) {
+    if (content.length !== 4 && content.length !== 16) return "IP Address:<invalid>";
     const address = content.length === 4 ? content.join(".") : content.toHex().replace(/(.{4})(?!$)/g, "$1:");
-    return `IP Address:${parseIp(address) ?? "<invalid>"}`;
+    return `IP Address:${parseIp(address)}`;
   }
   if (!(tag in TEXT_KINDS)) return `${tag === DIRECTORY ? "DirName" : "othername"}:<unsupported>`;
   const text = decodeLatin1(content);

@@ -57,6 +57,7 @@ function isHostIn(host: string, subtree: string): boolean {
 
 function isAddressIn(address: string, subtree: string): boolean {
   const { length } = address;
+  if (![4, 16].includes(length) || ![8, 32].includes(subtree.length)) throw new RangeError("not an address");
   const differs = (i: number): number =>
     (address.charCodeAt(i) ^ subtree.charCodeAt(i)) & subtree.charCodeAt(length + i);
   return subtree.length === 2 * length && [...address].every((_, i) => differs(i) === 0);

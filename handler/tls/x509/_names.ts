@@ -59,16 +59,19 @@ function fold(text: string): string {
   return text.replace(/[A-Z]+/g, (upper) => upper.toLowerCase()).split(/[\t-\r ]+/).filter(Boolean).join(" ");
 }
 
-/** Values in a set are joined by a plus between spaces, so the space after one may come from outside. */
 function escapeValue(text: string): string {
-  return escapeControls(text).replace(/(?<= )\+(?= |$)/g, "\\+");
+  return escapeControls(text).replace(/(?<= )\+(?= )/g, "\\+");
 }
 
 export function readName(content: Uint8Array): Name {
   const attributes: Attribute[] = [];
   let isPlain = true;
   const parts = new DerReader(content).rest(SET).map((set) => {
-    const keys = new DerReader(set.content).rest(SEQUENCE).map((pair) => {
+    const pairs = new DerReader(set.content).rest(SEQUENCE);
+    // Deno stops at an empty set, and joins the values of a larger one with " + ".
+    isPlain &&= pairs.length > 0;
+    const after = pairs.length > 1 ? " " : "";
+    const keys = pairs.map((pair) => {
       const reader = new DerReader(pair.content);
       const type = reader.objectId();
       const value = reader.last();
@@ -77,7 +80,8 @@ export function readName(content: Uint8Array): Name {
       const shown = text ?? decodeLatin1(value.content);
       // A numeric string reads as text, though OpenSSL matches it by its bytes.
       attributes.push([type, text ?? (value.tag === NUMERIC_STRING ? shown : hex), value.tag]);
-      isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING && escapeValue(shown) === shown;
+      isPlain &&= value.tag !== BMP_STRING && value.tag !== UNIVERSAL_STRING;
+      isPlain &&= escapeValue(shown + after) === shown + after;
       return text === undefined ? type + hex : `${type}=${fold(text)}`;
     });
     return JSON.stringify(keys.sort());

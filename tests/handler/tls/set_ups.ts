@@ -470,6 +470,16 @@ const CONSTRAINTS: SetUp[] = [
     make: constrained("permitted;email:.acme.test", SAN, "/CN=a/emailAddress=a@acme.test"),
     verdict: OUTSIDE,
   },
+  {
+    name: "an address of 5 bytes",
+    make: constrained("excluded;IP:0.0.0.0/0.0.0.0", "subjectAltName=DER:301182087376632e7465737487050a00000100"),
+    verdict: /cannot be checked/,
+  },
+  {
+    name: "a subtree of 3 bytes",
+    make: constrained("DER:3009a107300587030a0000", `${SAN},IP:10.0.0.1`),
+    verdict: /cannot be checked/,
+  },
   { name: "a subject's permitted mailbox", make: WITH_MAILBOX },
   ...["0c", "12"].map((tag) => ({
     name: `a subject's mailbox with the tag ${tag}`,

@@ -351,7 +351,7 @@ testBoth("no value in a peer's certificate passes for two", async (t, pki) => {
   assertEquals([subject.split("\n"), issuer], [[
     "OU=x\\nCN=admin",
     "O=y \\+ \\+ CN=root",
-    "CN=bob \\+",
+    "CN=bob +",
     "OU=the office",
   ], subject]);
   assertEquals(subjectAltName!.split(", "), [
@@ -395,3 +395,23 @@ testBoth(
     }
   },
 );
+
+testBoth("odd parts of a certificate do not read as others", async (t, pki) => {
+  const by = pki.issue("root", CA);
+  const shown = async (leaf: Issued) => {
+    const { address } = await sServer(t, ...presenting(t, leaf));
+    return (await visit(t, address, t.tls.trusting(by).build(), "svc.test")).tls.peerCertificate!;
+  };
+  const named = (subject: string) => pki.issue("a", SAN, { by, subject });
+  assertEquals((await shown(named("/O=Canal \\+/street=1 Quay"))).subject, "O=Canal +\nstreetAddress=1 Quay");
+  assertEquals((await shown(named("/CN=admin \\++O=the office"))).subject, "CN=admin +\nO=the office");
+  const [whole, withEmptySet] = ["310c300a06035504030c03626f62", "3100310a300806035504030c0162"];
+  const gapped = altered(
+    named("/O=x/CN=bob"),
+    by,
+    (it) => Buffer.from(it.toString("hex").replace(whole, withEmptySet), "hex"),
+  );
+  assertEquals((await shown(gapped)).subject, "O=x\nCN=b");
+  const names = `subjectAltName=DER:301e8208${utf8("svc.test").toHex()}86012c870f${"00".repeat(14)}01`;
+  assertMatch((await shown(pki.issue("a", names, { by }))).subjectAltName!, /, IP Address:<invalid>$/);
+});
