@@ -496,6 +496,12 @@ const CONSTRAINTS: SetUp[] = [
     verdict: OUTSIDE,
   },
   {
+    name: "a permitted URI with a colon in its path",
+    make: constrained("permitted;URI:acme.test", `${SAN},URI:spiffe://acme.test/ns:web`),
+    verdict: OUTSIDE,
+    differs: { default: null },
+  },
+  {
     name: "a permitted URI",
     make: constrained("permitted;URI:acme.test", `${SAN},URI:spiffe://acme.test/web,URI:https://acme.test:8443`),
   },
