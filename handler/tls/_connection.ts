@@ -29,6 +29,7 @@ export class Connection {
   /** On a server, the very name that chose the context, whatever else the client says later. */
   serverName: string | undefined;
   hasInput = false;
+  hasEnd = false;
   readonly #policy: Policy;
   readonly #events: EngineEvents;
   #hello: ClientHello | undefined;
@@ -67,6 +68,7 @@ export class Connection {
   }
 
   feedEnd(): void {
+    this.hasEnd = true;
     if (this.engine) this.engine.feedEnd();
     else this.#events.ended();
   }

@@ -341,8 +341,9 @@ export class SslHandler implements ChannelHandler {
   }
 
   #endInput(): void {
-    if (this.#drained) this.#drained.resolve();
-    else this.#control.endInput();
+    // The socket's end may have been read ahead of the plaintext. This one waits until it is wanted, and holds that one up.
+    if (!this.#drained || this.#connection!.hasEnd) this.#control.endInput();
+    this.#drained?.resolve();
   }
 
   /** The end of the ciphertext waits until the engine has worked through what came before it. */

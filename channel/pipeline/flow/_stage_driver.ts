@@ -415,7 +415,7 @@ export class StageDriver implements StageControl {
     const end = this.#ends?.[0];
     if (end === undefined || !end.isWhole || this.#isReader || this.#isCutOff) return false;
     const { core, flow } = this.#ctx.pipeline;
-    const isAskedFor = end !== this.#ownEnd || core.settings.autoRead || this.#isRequested;
+    const isAskedFor = !this.#ends!.some((it) => it === this.#ownEnd) || core.settings.autoRead || this.#isRequested;
     return core.isOpen && core.inputState !== "stopped" && (!isAskedFor || flow?.isPaused === true);
   }
 

@@ -4,7 +4,8 @@ import * as net from "@sluice/net";
 import { join, payload, utf8 } from "../../support/bytes.ts";
 import { importFromManual } from "../../support/manual.ts";
 import { Probe } from "../../support/probe.ts";
-import { DENO, test, turns } from "../../support/scope.ts";
+import { LIKE_ENDS } from "../../support/providers.ts";
+import { test, testTls, tlsStacks, turns } from "../../support/scope.ts";
 import { inbound, lines, outbound, Puppet, queueing } from "../../support/scripted.ts";
 
 type Ctx = net.ChannelHandlerContext;
@@ -346,7 +347,7 @@ test("a handler can delegate to one decoder after another", () => {
 });
 
 for (const how of ["a pause", "AUTO_READ"]) {
-  test(`the close_notify behind requests waits for ${how}, so that each is answered`, async (t) => {
+  testTls(`the close_notify behind requests waits for ${how}, so that each is answered`, async (t) => {
     const address = await t.listen(({ pipeline, config }) => {
       pipeline.addLast(...lines(), {
         channelRead(ctx, line) {
@@ -365,7 +366,7 @@ for (const how of ["a pause", "AUTO_READ"]) {
     client.write(utf8("a\nb\nc\n"));
     client.shutdownOutput();
     assertEquals((await probe.saw("inactive")).text, "abc");
-  }, { ...DENO, tls: true });
+  }, tlsStacks(LIKE_ENDS).map((on) => ({ ...on, tls: true })));
 }
 
 test("the manual's rate limiter keeps a rate that is finer than the timers", () => {
