@@ -1,6 +1,7 @@
 import type { Engine, EngineEvents, EngineFactory, Settings, Target } from "../handler/tls/_provider.ts";
 import { parsing } from "../handler/tls/errors.ts";
 import { messageOf } from "../internal/errors.ts";
+import { encodeText } from "../internal/text.ts";
 import { callbacks } from "./_callbacks.ts";
 import { useCiphers } from "./_ciphers.ts";
 import { OpenSslEngine, WANTS_INPUT } from "./_engine.ts";
@@ -44,7 +45,7 @@ export class OpenSslContext implements EngineFactory {
     const names = settings.protocols.map((name) => String.fromCharCode(name.length) + name).join("");
     const parsed = [...settings.roots, ...settings.revocationLists].reduce((sum, { length }) => sum + length, 0);
     this.protocols = new Uint8Array(new ArrayBuffer(names.length));
-    this.protocols.set([...names].map((char) => char.charCodeAt(0)));
+    this.protocols.set(encodeText(names, "latin1"));
     this.keyLog = settings.keyLog;
     this.ballast = new ArrayBuffer(CONTEXT_BYTES + PARSED_BYTES * parsed);
     const shared = Shared.current;

@@ -1,5 +1,6 @@
 import { ByteBuf } from "../buffer/byte_buf.ts";
 import { log } from "../channel/logger.ts";
+import { LONGEST_RECORD } from "../handler/tls/_client_hello.ts";
 import type { Engine, EngineEvents, Session, Target } from "../handler/tls/_provider.ts";
 import { noCertificate } from "../handler/tls/_refusal.ts";
 import { SslError } from "../handler/tls/errors.ts";
@@ -30,14 +31,13 @@ export const WANTS_INPUT = 2;
 const PEER_HAS_ENDED = 6;
 const SET_SERVER_NAME = 55;
 
-const RECORD = 16384;
 /** The most ciphertext that one step takes. Its plaintext may be more, by the record that was already begun. */
-const STEP = 8 * RECORD;
+const STEP = 8 * LONGEST_RECORD;
 /** Where OpenSSL puts its output. Each is taken while in use, since even an allocator may run a user's code. */
 const spareBuffers: Uint8Array[] = [];
 
 function takeBuffer(): Uint8Array {
-  return spareBuffers.pop() ?? new Uint8Array(STEP + 2 * RECORD);
+  return spareBuffers.pop() ?? new Uint8Array(STEP + 2 * LONGEST_RECORD);
 }
 
 type Message = ByteBuf | Uint8Array;
@@ -68,7 +68,7 @@ export class OpenSslEngine implements Engine, Notes {
     this.#context = context;
     this.#events = events;
     this.#owned = Owned.create(context.pointer, this);
-    this.#server = target && `${target.name ?? target.ip} ${target.address}`;
+    this.#server = target?.key;
     this.#shared.lendTo(this.#owned.ssl);
     if (!target) lib.SSL_set_accept_state(this.#owned.ssl);
     else {
@@ -202,7 +202,7 @@ export class OpenSslEngine implements Engine, Notes {
     const session = this.#input === "handshake" && result > 0 ? this.#finishHandshake(ssl) : undefined;
     let length = 0;
     while (result > 0) {
-      result = lib.SSL_read(ssl, length === 0 ? plaintext : plaintext.subarray(length), RECORD);
+      result = lib.SSL_read(ssl, length === 0 ? plaintext : plaintext.subarray(length), LONGEST_RECORD);
       if (result > 0) length += result;
     }
     const status = lib.SSL_get_error(ssl, result);

@@ -1,6 +1,7 @@
 import { builtIn } from "../handler/tls/_node.ts";
 import type { Settings } from "../handler/tls/_provider.ts";
 import { groupSecret } from "../internal/group_secret.ts";
+import { remember } from "../internal/remember.ts";
 import { itemsOf, lib, type Pointer } from "./_libssl.ts";
 
 const DAY = 86_400_000;
@@ -47,9 +48,7 @@ export class SessionCache {
   }
 
   put(server: string, session: StoredSession): void {
-    this.forget(server);
-    this.#sessions.set(server, session);
-    if (this.#sessions.size > MOST_SERVERS) this.forget(this.#sessions.keys().next().value!);
+    remember(this.#sessions, server, session, MOST_SERVERS);
   }
 
   forget(server: string): void {

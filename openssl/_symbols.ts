@@ -88,7 +88,6 @@ export const SYMBOLS = {
   SSL_CTX_sess_set_new_cb: takes([P, P], "void"),
 
   SSL_new: takes([P], P),
-  SSL_free: takes([P], "void"),
   SSL_set_bio: takes([P, P, P], "void"),
   SSL_set_accept_state: takes([P], "void"),
   SSL_set_connect_state: takes([P], "void"),

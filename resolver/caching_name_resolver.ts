@@ -2,9 +2,10 @@ import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { checkInteger, checkMillis, checkOptions } from "../internal/checks.ts";
 import { ipv4First } from "../internal/ip.ts";
+import { remember } from "../internal/remember.ts";
 import { DefaultNameResolver } from "./default_name_resolver.ts";
 import { type LateAnswer, lateListeners } from "./dns/_late_answers.ts";
-import { InetNameResolver, leavesLocalhostToSystem, type NameResolver, remember } from "./name_resolver.ts";
+import { InetNameResolver, leavesLocalhostToSystem, type NameResolver } from "./name_resolver.ts";
 
 /** How long answers are kept. Deno does not report a record's own lifetime, so these stand in for it. */
 export interface NameCacheOptions {

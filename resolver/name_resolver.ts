@@ -1,6 +1,7 @@
 import { UnknownHostError } from "../channel/errors.ts";
 import { abortable, type AbortOptions } from "../internal/abort.ts";
 import { isLocalhost, parseIp, toAsciiName, withoutDot } from "../internal/ip.ts";
+import { remember } from "../internal/remember.ts";
 import { type AddressResolver, InetSocketAddressResolver } from "./address_resolver.ts";
 
 /** Turns a name into values, such as IP addresses. */
@@ -109,11 +110,4 @@ export class RoundRobinNameResolver extends InetNameResolver {
   override close(): void {
     this.#inner.close();
   }
-}
-
-/** Stores a value as the newest, and drops the oldest when the map is over its limit. */
-export function remember<V>(map: Map<string, V>, key: string, value: V, limit: number): void {
-  map.delete(key);
-  map.set(key, value);
-  if (map.size > limit) map.delete(map.keys().next().value!);
 }

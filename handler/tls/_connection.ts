@@ -40,14 +40,15 @@ export class Connection {
   }
 
   connect(host: string, address: string): void {
-    const ip = parseIp(host);
+    const parsed = parseIp(host);
+    const ip = parsed && withoutZone(parsed);
     const name = toServerName(host);
     if (!ip && !name && !this.#policy.isInsecure) {
       const problem = host ? `${JSON.stringify(host)} is not a host name` : "this client's context has no host name";
       throw failure("ERR_TLS_NO_HOST", `${problem} to verify; pass one to newHandler()`);
     }
     this.serverName = name;
-    this.engine = this.#policy.engines.connect(this.#events, { name, ip: ip && withoutZone(ip), address });
+    this.engine = this.#policy.engines.connect(this.#events, { name, ip, key: `${name ?? ip} ${address}` });
     this.engine.feed(NOTHING);
   }
 

@@ -48,8 +48,8 @@ export interface Settings {
 export interface Target {
   readonly name: string | undefined;
   readonly ip: string | undefined;
-  /** Where the connection goes, which keeps the sessions of servers with one name apart. */
-  readonly address: string;
+  /** What its sessions are stored under. It includes the address, which keeps servers with one name apart. */
+  readonly key: string;
 }
 
 /** What a handshake agreed on. */

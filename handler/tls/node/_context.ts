@@ -2,6 +2,7 @@ import type { Duplex } from "node:stream";
 import type { ConnectionOptions, SecureContext, TLSSocket } from "node:tls";
 import { log } from "../../../channel/logger.ts";
 import { codeOf, messageOf } from "../../../internal/errors.ts";
+import { remember } from "../../../internal/remember.ts";
 import { builtIn } from "../_node.ts";
 import type { Engine, EngineEvents, EngineFactory, Settings, Target } from "../_provider.ts";
 import { describe, noCertificate } from "../_refusal.ts";
@@ -80,8 +81,7 @@ export class NodeContext implements EngineFactory {
   }
 
   connect(events: EngineEvents, target: Target): Engine {
-    const { name, ip } = target;
-    const key = `${name ?? ip} ${target.address}`;
+    const { name, key } = target;
     const known = this.#knownServers.get(key);
     const isKnown = known !== undefined && Date.now() < known.expiresAt;
     const open = (wire: Duplex): TLSSocket =>
@@ -104,7 +104,7 @@ export class NodeContext implements EngineFactory {
       isServer: false,
       wantsCertificate: true,
       open,
-      judge: (socket, presented) => this.#judgeServer(socket, presented, target, key),
+      judge: (socket, presented) => this.#judgeServer(socket, presented, target),
       explain,
     });
   }
@@ -121,7 +121,7 @@ export class NodeContext implements EngineFactory {
     return this.#trust!.judge(chain, "client", isSigned && chain.length === presented.length);
   }
 
-  #judgeServer(socket: TLSSocket, presented: Uint8Array[], target: Target, key: string): Verdict | Promise<Verdict> {
+  #judgeServer(socket: TLSSocket, presented: Uint8Array[], target: Target): Verdict | Promise<Verdict> {
     if (this.#settings.isInsecure) return undefined;
     if (this.#trust) {
       const chain = readChain(presented);
@@ -129,16 +129,13 @@ export class NodeContext implements EngineFactory {
       const withHost = (fault: Verdict): Verdict => fault ?? hostFault(chain[0], target);
       return verdict instanceof Promise ? verdict.then(withHost) : withHost(verdict);
     }
-    const wasKnown = this.#knownServers.delete(key);
+    this.#knownServers.delete(target.key);
     const chain = readChain(presented);
     if (!socket.authorized) return explainRejection(chain, `${socket.authorizationError}`);
     const fault = overlookedFault(chain, chain.length === presented.length) ?? hostFault(chain[0], target);
     if (fault || !this.#resumingContext) return fault;
-    if (!wasKnown && this.#knownServers.size === MOST_KNOWN_SERVERS) {
-      this.#knownServers.delete(this.#knownServers.keys().next().value!);
-    }
     const expiresAt = Math.min(...chain.map(({ notAfter }) => notAfter));
-    this.#knownServers.set(key, { expiresAt, session: socket.getSession() });
+    remember(this.#knownServers, target.key, { expiresAt, session: socket.getSession() }, MOST_KNOWN_SERVERS);
   }
 }
 
